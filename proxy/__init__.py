@@ -1,0 +1,1 @@
+"""warmget: a caching S3 proxy that validates against its origin."""

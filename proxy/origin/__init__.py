@@ -1,0 +1,1 @@
+"""The remote stores behind the cache, behind one small protocol."""

@@ -1,0 +1,103 @@
+"""What the cache needs of a remote store.
+
+Every method raises `OriginError` once its retries are spent, and `NotFoundError` only for an
+unambiguous "no such object". `fresh` asks an origin that is itself a cache to validate too.
+"""
+
+from collections.abc import AsyncIterable, Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from proxy.freshness.attributes import Attributes
+from proxy.origin.ranges import ByteRange, Span
+
+# Names as the sender spelled them. Bytes that are not UTF-8 are kept as surrogate escapes.
+Headers = Sequence[tuple[str, str]]
+
+
+class ObjectRef(NamedTuple):
+    bucket: str
+    key: str
+    version_id: str = ""  # empty for whichever version is current
+
+
+class Digest(NamedTuple):
+    """A checksum of the whole object, which a download of it must have."""
+
+    algorithm: str  # crc32, crc32c, crc64nvme, md5, sha1, sha256, ...
+    hex: str
+
+
+@dataclass(frozen=True, slots=True)
+class ObjectInfo:
+    """One version of an object, less its bytes."""
+
+    attributes: Attributes
+    # What S3 would say of the whole object. Nothing of one exchange: no length, date or request id.
+    headers: Headers
+    digests: Sequence[Digest] = ()
+    # What `Origin.get` needs to insist on this version; None if the origin offers no way.
+    pin: str | None = None
+
+
+class Download(Protocol):
+    """The answer to one GET. Whoever holds it must close it."""
+
+    @property
+    def info(self) -> ObjectInfo: ...
+
+    @property
+    def span(self) -> Span:
+        """The bytes that are coming: the whole object, if the origin ignored the range."""
+
+    async def read(self) -> bytes:
+        """The next bytes, or none once all of `span` has come. May raise `BrokenBodyError`."""
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """An S3 request to be passed on as it is, under the origin's own credentials."""
+
+    method: str
+    bucket: str  # empty for the service itself
+    key: str  # empty for the bucket itself
+    query: Sequence[tuple[str, str]] = ()  # decoded
+    headers: Headers = ()
+    # A stream is sent once and never retried. Its length is in `headers`.
+    body: bytes | AsyncIterable[bytes] = b""
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """The origin's answer to a `Call`, errors included, less the hop-by-hop headers."""
+
+    status: int
+    headers: Headers
+    body: AsyncIterable[bytes]  # may raise `BrokenBodyError`
+
+
+class Origin(Protocol):
+    def source(self, bucket: str) -> str:
+        """Provider, endpoint and bucket: equal for two copies only if they came from one place."""
+
+    async def head(self, ref: ObjectRef, *, fresh: bool = False) -> ObjectInfo: ...
+
+    async def get(
+        self,
+        ref: ObjectRef,
+        byte_range: ByteRange | None = None,
+        *,
+        pin: str | None = None,
+        fresh: bool = False,
+    ) -> Download:
+        """Start a download. Raises `ObjectChangedError` if `pin` no longer holds."""
+
+    async def keeps_versions(self, bucket: str) -> bool | None:
+        """Whether the bucket is versioned; None if we may not ask."""
+
+    def relay(self, call: Call) -> AbstractAsyncContextManager[Answer]: ...
+
+    async def close(self) -> None: ...

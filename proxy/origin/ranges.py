@@ -1,0 +1,52 @@
+"""Byte ranges: as a client asks for them, and as they fall on an object of known size."""
+
+import re
+from typing import NamedTuple
+
+# Nineteen digits hold any real offset, and keep `int` from being fed a megabyte of them.
+_SINGLE_RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})", re.IGNORECASE)
+
+
+class Span(NamedTuple):
+    """The bytes from `start` up to, and not including, `stop`."""
+
+    start: int
+    stop: int
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+
+class ByteRange(NamedTuple):
+    """A range as a Python slice has it: a negative `start` counts from the end."""
+
+    start: int
+    stop: int | None = None
+
+    @classmethod
+    def parse(cls, header: str) -> "ByteRange | None":
+        """Read a Range header. Like S3, ignore one that is malformed or has several ranges."""
+        match = _SINGLE_RANGE.fullmatch(header)
+        if not match:
+            return None
+        first, last = match.groups()
+        if not first:
+            if not last:
+                return None
+            return cls(-int(last)) if int(last) else cls(0, 0)
+        if not last:
+            return cls(int(first))
+        return cls(int(first), int(last) + 1) if int(first) <= int(last) else None
+
+    def header(self) -> str:
+        if self.start < 0:
+            return f"bytes={self.start}"
+        return f"bytes={self.start}-{'' if self.stop is None else self.stop - 1}"
+
+    def within(self, size: int) -> Span | None:
+        """The bytes that this selects of `size`, or None if it cannot be satisfied."""
+        if self.start < 0:
+            return Span(max(size + self.start, 0), size)
+        stop = size if self.stop is None else min(self.stop, size)
+        return Span(self.start, stop) if self.start < stop else None
