@@ -1,0 +1,187 @@
+"""The S3 that the scripted origin speaks when nothing goes wrong: calls in, replies out."""
+
+import hashlib
+import itertools
+import re
+from dataclasses import dataclass, field
+from email.message import Message
+from urllib.parse import quote
+from xml.sax.saxutils import escape
+
+LAST_MODIFIED = "Wed, 01 Jan 2025 12:00:00 GMT"
+_LISTED_TIME = "2025-01-01T12:00:00.000Z"
+_KEPT_FROM_A_PUT = re.compile(r"content-(type|encoding|language|disposition)|x-amz-meta-.*", re.I)
+
+
+@dataclass
+class Call:
+    """One request as the origin received it, and what became of it."""
+
+    method: str
+    target: str  # path and query, as sent
+    bucket: str
+    key: str
+    query: dict
+    headers: Message
+    body: bytes = b""
+    status: int | None = None
+    bytes_sent: int = 0
+    finished: bool = False
+
+
+@dataclass
+class Reply:
+    status: int
+    headers: dict = field(default_factory=dict)
+    body: bytes = b""
+
+
+@dataclass
+class Stored:
+    body: bytes
+    headers: dict
+
+    @property
+    def etag(self):
+        return self.headers.get("ETag")
+
+    @property
+    def version(self):
+        return self.headers.get("x-amz-version-id")
+
+
+@dataclass
+class Bucket:
+    versioned: bool = False
+    current: dict = field(default_factory=dict)
+    versions: dict = field(default_factory=dict)  # by key and version
+
+
+def _elements(**texts):
+    return "".join(f"<{name}>{escape(str(text))}</{name}>" for name, text in texts.items())
+
+
+def _document(status, root, content):
+    text = f'<?xml version="1.0" encoding="UTF-8"?>\n<{root}>{content}</{root}>'
+    return Reply(status, {"Content-Type": "application/xml"}, text.encode())
+
+
+def error_reply(status, code):
+    return _document(status, "Error", _elements(Code=code, Message=f"Scripted {code}."))
+
+
+class MemoryS3:
+    def __init__(self):
+        self.buckets = {}
+        self._version_numbers = itertools.count(1)
+
+    def create_bucket(self, name, *, versioned=False):
+        self.buckets.setdefault(name, Bucket()).versioned = versioned
+
+    def put(self, bucket, key, body, headers=None):
+        """Store an object, making its bucket if need be. A header set to None is left out."""
+        home = self.buckets.setdefault(bucket, Bucket())
+        chosen = {
+            "ETag": f'"{hashlib.md5(body).hexdigest()}"',
+            "Last-Modified": LAST_MODIFIED,
+            "Content-Type": "binary/octet-stream",
+            "x-amz-version-id": f"v{next(self._version_numbers)}" if home.versioned else None,
+            **(headers or {}),
+        }
+        stored = Stored(body, {name: text for name, text in chosen.items() if text is not None})
+        home.current[key] = home.versions[key, stored.version or "null"] = stored
+        return stored
+
+    def delete(self, bucket, key):
+        self.buckets[bucket].current.pop(key, None)
+        self.buckets[bucket].versions.pop((key, "null"), None)
+
+    def answer(self, call, *, ignore_range=False):
+        bucket = self.buckets.get(call.bucket)
+        if bucket is None:
+            return error_reply(404, "NoSuchBucket")
+        match call.method, bool(call.key):
+            case "GET" | "HEAD", True:
+                return _read(bucket, call, ignore_range)
+            case "GET", False if "versioning" in call.query:
+                status = _elements(Status="Enabled") if bucket.versioned else ""
+                return _document(200, "VersioningConfiguration", status)
+            case "GET", False:
+                return _list(bucket, call)
+            case "HEAD", False:
+                return Reply(200)
+            case "PUT", True:
+                kept = {n: text for n, text in call.headers.items() if _KEPT_FROM_A_PUT.match(n)}
+                return Reply(200, {"ETag": self.put(call.bucket, call.key, call.body, kept).etag})
+            case "DELETE", True:
+                self.delete(call.bucket, call.key)
+                return Reply(204)
+        return error_reply(501, "NotImplemented")
+
+
+def _read(bucket, call, ignore_range):
+    version = call.query.get("versionId")
+    stored = bucket.versions.get((call.key, version)) if version else bucket.current.get(call.key)
+    if stored is None:
+        return error_reply(404, "NoSuchVersion" if version else "NoSuchKey")
+    if not _if_match_holds(call.headers["If-Match"], stored.etag):
+        return error_reply(412, "PreconditionFailed")
+    wanted = None if ignore_range else _wanted_range(call.headers["Range"], len(stored.body))
+    with_checksums = call.headers["x-amz-checksum-mode"] == "ENABLED" and wanted is None
+    headers = {"Accept-Ranges": "bytes"} | {
+        name: text
+        for name, text in stored.headers.items()
+        if with_checksums or not name.startswith("x-amz-checksum-")
+    }
+    if wanted is None:
+        return Reply(200, headers, stored.body)
+    if not wanted:
+        return error_reply(416, "InvalidRange")
+    headers["Content-Range"] = f"bytes {wanted.start}-{wanted.stop - 1}/{len(stored.body)}"
+    return Reply(206, headers, stored.body[wanted.start : wanted.stop])
+
+
+def _if_match_holds(wanted, etag):
+    if wanted in (None, "*"):
+        return True
+    # If-Match compares strongly, so nothing satisfies it for a weak ETag.
+    return bool(etag) and not etag.startswith("W/") and wanted.strip('"') == etag.strip('"')
+
+
+def _wanted_range(header, size):
+    """Parsed here and not by the proxy's own code, so that a fault in that cannot cancel out."""
+    match = re.fullmatch(r"bytes=(\d+)-(\d*)|bytes=-(\d+)", header or "")
+    if not match:
+        return None
+    first, last, suffix = match.groups()
+    if suffix:
+        return range(max(size - int(suffix), 0), size)
+    return range(int(first), min(int(last) + 1, size) if last else size)
+
+
+def _list(bucket, call):
+    prefix, delimiter = call.query.get("prefix", ""), call.query.get("delimiter")
+    after = call.query.get("continuation-token") or call.query.get("start-after", "")
+    limit = int(call.query.get("max-keys", 1000))
+    encoded = call.query.get("encoding-type") == "url"
+    found = {}
+    for key, stored in bucket.current.copy().items():
+        if key.startswith(prefix):
+            folder, cut, _ = key[len(prefix) :].partition(delimiter or "\0")
+            found[prefix + folder + cut] = None if cut else stored
+    names = sorted(name for name in found if name > after)
+    page, truncated = names[:limit], len(names) > limit
+    content = _elements(Name=call.bucket, KeyCount=len(page), IsTruncated=str(truncated).lower())
+    if encoded:
+        content += _elements(EncodingType="url")
+    if truncated and page:
+        content += _elements(NextContinuationToken=page[-1])
+    content += "".join(_listed(quote(name) if encoded else name, found[name]) for name in page)
+    return _document(200, "ListBucketResult", content)
+
+
+def _listed(name, stored):
+    if stored is None:
+        return f"<CommonPrefixes>{_elements(Prefix=name)}</CommonPrefixes>"
+    facts = _elements(Key=name, Size=len(stored.body), LastModified=_LISTED_TIME)
+    return f"<Contents>{facts}{_elements(ETag=stored.etag) if stored.etag else ''}</Contents>"
