@@ -1,0 +1,139 @@
+"""Gets a request answered: in the bucket's region, with live credentials, through hiccups."""
+
+import asyncio
+import random
+from contextlib import suppress
+
+from proxy.config.settings import OriginSettings
+from proxy.errors import BrokenBodyError
+from proxy.origin.s3.connections import Connections, ExchangeError
+from proxy.origin.s3.endpoint import Endpoint
+from proxy.origin.s3.identity import Identity, IdentityKeeper
+from proxy.origin.s3.recent import RecentBuckets
+from proxy.origin.s3.reply import Reply
+from proxy.origin.s3.request import Request
+
+_FIRST_BACKOFF = 0.1
+_LONGEST_BACKOFF = 5.0
+# 501, 505 and 508 (a loop of proxies) would only be said again.
+_LASTING_STATUSES = (501, 505, 508)
+_EXPIRED_CODES = ("ExpiredToken", "TokenRefreshRequired", "InvalidToken")
+
+
+class Client:
+    def __init__(self, settings: OriginSettings, via: str) -> None:
+        self.endpoint = Endpoint(settings.url)
+        self.via = f"1.1 {via}"
+        self._retries = settings.retries
+        self._connections = Connections(settings)
+        self._identities = IdentityKeeper(settings)
+        self._regions: RecentBuckets[str] = RecentBuckets()
+
+    async def send(self, request: Request) -> Reply:
+        """The origin's last word, which may be a refusal. Raises `OriginError` if it has none."""
+        identity = await self._identities.current()
+        replayable = isinstance(request.body, bytes)
+        if not replayable:
+            await self._discover_region(request.bucket, identity)
+        may_move = may_renew = True
+        while True:
+            region = self._regions.get(request.bucket) or identity.region
+            reply = await self._persist(request, identity, region)
+            if reply.status < 300:
+                self._regions.put(request.bucket, region)
+                return reply
+            # Neither kind of refusal has had any effect, so even a POST may be sent again.
+            try:
+                if may_move and await self._has_moved(request, reply, identity, region):
+                    may_move = False
+                elif may_renew and (renewed := await self._renewed(reply, identity)):
+                    may_renew, identity = False, renewed
+                else:
+                    return reply
+            except BaseException:
+                reply.close()
+                raise
+            if not replayable:
+                return reply
+            reply.close()
+
+    async def close(self) -> None:
+        await self._identities.close()
+        await self._connections.close()
+
+    async def _persist(self, request: Request, identity: Identity, region: str) -> Reply:
+        """Send it, and again after each failure that may pass."""
+        retries = self._retries if request.idempotent else 0
+        pooled = request.idempotent
+        attempt = 0
+        while True:
+            try:
+                reply = await self._attempt(request, identity, region, pooled=pooled)
+            except ExchangeError as error:
+                if pooled and error.hung_up:
+                    # Not counted as a retry. The pool's other connections may be as stale.
+                    pooled = False
+                    continue
+                if error.lasting or attempt >= retries:
+                    raise
+            else:
+                if attempt >= retries or not _may_pass(reply.status):
+                    return reply
+                reply.close()
+            ceiling = min(_FIRST_BACKOFF * 2 ** min(attempt, 16), _LONGEST_BACKOFF)
+            await asyncio.sleep(random.uniform(ceiling / 2, ceiling))
+            attempt += 1
+
+    async def _attempt(
+        self, request: Request, identity: Identity, region: str, *, pooled: bool
+    ) -> Reply:
+        target = self.endpoint.target(request.bucket, request.key, region)
+        headers = request.signed_headers(target, identity.credentials, region)
+        reply = await self._connections.exchange(
+            request.method, target.url(request.query), headers, request.body, pooled=pooled
+        )
+        if reply.status >= 300:
+            try:
+                with suppress(BrokenBodyError):  # the status stands without the body
+                    await reply.peek()
+            except BaseException:
+                reply.close()
+                raise
+        return reply
+
+    async def _has_moved(
+        self, request: Request, reply: Reply, identity: Identity, region: str
+    ) -> bool:
+        """Whether the request went to the wrong region. If so, the right one is now known."""
+        if not request.bucket or not (reply.redirects or reply.status in (400, 403)):
+            return False
+        if reply.region:
+            self._regions.put(request.bucket, reply.region)
+        elif request.method == "HEAD" and reply.status != 403:
+            await self._discover_region(request.bucket, identity)
+        return self._regions.get(request.bucket) not in (None, region)
+
+    async def _discover_region(self, bucket: str, identity: Identity) -> None:
+        """Ask for an empty listing, whose answer names the region even when it is a refusal."""
+        if not bucket or self._regions.get(bucket):
+            return
+        probe = Request("GET", bucket, "", "list-type=2&max-keys=0", [("Via", self.via)])
+        reply = await self._persist(probe, identity, identity.region)
+        reply.close()
+        if reply.region or reply.status in (200, 403):
+            self._regions.put(bucket, reply.region or identity.region)
+
+    async def _renewed(self, reply: Reply, identity: Identity) -> Identity | None:
+        """Other credentials, if the refusal may be for expired ones and there are others."""
+        if not identity.credentials or not identity.credentials.token:
+            return None
+        # The answer to a HEAD has no body to say why.
+        if reply.code in _EXPIRED_CODES or (reply.status == 400 and not reply.code):
+            renewed = await self._identities.renew(identity)
+            if renewed != identity:
+                return renewed
+        return None
+
+
+def _may_pass(status: int) -> bool:
+    return status == 429 or (status >= 500 and status not in _LASTING_STATUSES)

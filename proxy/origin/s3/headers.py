@@ -1,0 +1,135 @@
+"""Which headers pass through the proxy, and what an origin's headers say of an object."""
+
+import base64
+import re
+from collections.abc import Mapping
+
+from proxy.errors import RequestError
+from proxy.freshness.normalise import from_headers
+from proxy.origin.digests import DIGEST_SIZES
+from proxy.origin.protocol import Digest, Headers, ObjectInfo
+
+_HOP_BY_HOP = frozenset(
+    {
+        "connection",
+        "keep-alive",
+        "proxy-authenticate",
+        "proxy-authorization",
+        "proxy-connection",
+        "te",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+    }
+)
+_PER_EXCHANGE = _HOP_BY_HOP | {
+    "accept-ranges",
+    "age",
+    "alt-svc",
+    "cf-ray",
+    "content-length",
+    "content-range",
+    "date",
+    "server",
+    "set-cookie",
+    "strict-transport-security",
+    "vary",
+    "via",
+    "x-amz-cf-id",
+    "x-amz-cf-pop",
+    "x-amz-id-2",
+    "x-amz-request-charged",
+    "x-amz-request-id",
+    "x-cache",
+    "x-guploader-uploadid",
+    "x-request-id",
+}
+_PER_EXCHANGE_PREFIXES = ("access-control-", "x-ratelimit-")
+_CHECKSUM_PREFIXES = ("x-amz-checksum-", "content-md5")
+_DIGEST_HEADERS = {f"x-amz-checksum-{name}": name for name in DIGEST_SIZES} | {"content-md5": "md5"}
+# Meant for the proxy, or set afresh for the origin.
+_CLIENTS_OWN = frozenset(
+    {
+        "accept-encoding",
+        "authorization",
+        "cookie",
+        "expect",
+        "host",
+        "x-amz-date",
+        "x-amz-region-set",
+        "x-amz-security-token",
+    }
+)
+_ON_ERRORS = frozenset(
+    {"allow", "content-range", "last-modified", "retry-after"}
+    | {"x-amz-delete-marker", "x-amz-version-id"}
+)
+# aiohttp cannot send control characters, nor bytes that are not UTF-8.
+_UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
+
+
+def decode(raw: tuple[tuple[bytes, bytes], ...]) -> Headers:
+    """Headers as they were spelled, which aiohttp's parsed ones are not."""
+    return [(name.decode("latin-1"), text.decode("utf-8", "surrogateescape")) for name, text in raw]
+
+
+def end_to_end(headers: Headers) -> Headers:
+    dropped = _HOP_BY_HOP | {
+        token.strip().lower()
+        for name, value in headers
+        if name.lower() == "connection"
+        for token in value.split(",")
+    }
+    return [(name, value) for name, value in headers if name.lower() not in dropped]
+
+
+def for_origin(headers: Headers) -> Headers:
+    """A client's headers, less those that were for the proxy alone."""
+    kept = [(name, text) for name, text in end_to_end(headers) if name.lower() not in _CLIENTS_OWN]
+    for name, value in kept:
+        if _UNSENDABLE.search(value):
+            raise RequestError(400, "InvalidArgument", f"The {name} header is not UTF-8 text.")
+    return kept
+
+
+def for_error(headers: Headers) -> dict[str, str]:
+    return {name: value for name, value in headers if name.lower() in _ON_ERRORS}
+
+
+def describe(headers: Headers, size: int, *, whole: bool = True) -> ObjectInfo:
+    """The object that an answer is about. A partial answer's checksums may be of that part."""
+    unwanted = _PER_EXCHANGE_PREFIXES if whole else _PER_EXCHANGE_PREFIXES + _CHECKSUM_PREFIXES
+    kept = []
+    by_name = {}
+    for name, value in headers:
+        lower = name.lower()
+        if lower not in _PER_EXCHANGE and not lower.startswith(unwanted):
+            kept.append((name, value))
+            by_name[lower] = value
+        elif lower == "connection" and value.lower() not in ("keep-alive", "close"):
+            return describe(end_to_end(headers), size, whole=whole)
+    pin = strong_etag(by_name.get("etag"))
+    return ObjectInfo(from_headers(size, by_name), kept, _digests(by_name), pin)
+
+
+def strong_etag(etag: str | None) -> str | None:
+    """The ETag, if If-Match can hold an origin to it."""
+    if not etag or not etag.strip('"') or etag.startswith("W/") or _UNSENDABLE.search(etag):
+        return None
+    return etag
+
+
+def _digests(headers: Mapping[str, str]) -> list[Digest]:
+    kind = headers.get("x-amz-checksum-type", "").upper()
+    digests = []
+    for name, value in headers.items():
+        algorithm = _DIGEST_HEADERS.get(name)
+        if algorithm is None or kind == "COMPOSITE":
+            continue
+        try:
+            digest = base64.b64decode(value, validate=True)
+        except ValueError:  # as for a composite one, which ends in `-PARTS`
+            continue
+        if len(digest) == DIGEST_SIZES[algorithm]:
+            digests.append(Digest(algorithm, digest.hex()))
+    return digests

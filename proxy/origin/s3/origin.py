@@ -1,0 +1,139 @@
+"""The `Origin` protocol over S3's API."""
+
+import logging
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+
+from proxy.config.settings import OriginSettings
+from proxy.errors import ObjectChangedError
+from proxy.origin.protocol import Answer, Call, Download, ObjectInfo, ObjectRef
+from proxy.origin.ranges import ByteRange
+from proxy.origin.s3.client import Client
+from proxy.origin.s3.download import S3Download, stated_size
+from proxy.origin.s3.headers import describe, end_to_end, strong_etag
+from proxy.origin.s3.recent import RecentBuckets
+from proxy.origin.s3.reply import Reply, bad_gateway
+from proxy.origin.s3.request import Request
+from proxy.origin.sigv4 import encode_component
+
+log = logging.getLogger(__name__)
+
+_CHECKSUM_MODE = ("x-amz-checksum-mode", "ENABLED")
+# How long to do without a bucket's checksums before seeing whether KMS now allows them.
+_CHECKSUM_PAUSE = 3600.0
+
+
+class S3Origin:
+    """Make it inside the running loop. `via` is this proxy's name in the Via header."""
+
+    def __init__(self, settings: OriginSettings, via: str) -> None:
+        self._client = Client(settings, via)
+        self._via = ("Via", self._client.via)
+        self._no_checksums_until: RecentBuckets[float] = RecentBuckets()
+
+    def source(self, bucket: str) -> str:
+        return f"s3:{self._client.endpoint.name}/{bucket}"
+
+    async def head(self, ref: ObjectRef, *, fresh: bool = False) -> ObjectInfo:
+        return await self._head(ref, None, fresh)
+
+    async def get(
+        self,
+        ref: ObjectRef,
+        byte_range: ByteRange | None = None,
+        *,
+        pin: str | None = None,
+        fresh: bool = False,
+    ) -> Download:
+        reply = await self._read("GET", ref, byte_range, pin, fresh)
+        try:
+            size = stated_size(reply)
+            if size is None:
+                size = await self._size_of_version(ref, reply, fresh)
+            return S3Download(reply, size, byte_range)
+        except BaseException:
+            reply.close()
+            raise
+
+    async def keeps_versions(self, bucket: str) -> bool | None:
+        request = Request("GET", bucket, "", "versioning=", [self._via])
+        with closing(await self._client.send(request)) as reply:
+            if reply.status in (401, 403, 405, 501):
+                return None
+            if reply.status != 200:
+                raise reply.error()
+            await reply.peek()
+            return reply.document.get("Status") == "Enabled"
+
+    @asynccontextmanager
+    async def relay(self, call: Call) -> AsyncIterator[Answer]:
+        """Raises, in place of an answer, for one that would give away our address or secrets."""
+        with closing(await self._client.send(Request.from_call(call, self._client.via))) as reply:
+            if reply.redirects or reply.reveals_credentials:
+                raise reply.error()
+            yield Answer(reply.status, end_to_end(reply.headers), reply)
+
+    async def close(self) -> None:
+        await self._client.close()
+
+    async def _head(self, ref: ObjectRef, pin: str | None, fresh: bool) -> ObjectInfo:
+        reply = await self._read("HEAD", ref, None, pin, fresh)
+        reply.close()
+        size = stated_size(reply)
+        if size is None:
+            raise bad_gateway("The origin does not say how large the object is.")
+        return describe(reply.headers, size)
+
+    async def _size_of_version(self, ref: ObjectRef, reply: Reply, fresh: bool) -> int:
+        """Where nothing names the version, the download's own length checks the size."""
+        info = await self._head(ref, strong_etag(reply.header("ETag")), fresh)
+        return info.attributes.size
+
+    async def _read(
+        self,
+        method: str,
+        ref: ObjectRef,
+        byte_range: ByteRange | None,
+        pin: str | None,
+        fresh: bool,
+    ) -> Reply:
+        """A successful answer about the object, and about the pinned version if there is one."""
+        headers = [self._via]
+        if byte_range:
+            headers.append(("Range", byte_range.header()))
+        if pin:
+            headers.append(("If-Match", pin))
+        if fresh:
+            headers.append(("Cache-Control", "no-cache"))
+        query = ref.version_id and f"versionId={encode_component(ref.version_id)}"
+        reply = await self._send_for_checksums(Request(method, ref.bucket, ref.key, query, headers))
+        changed = pin is not None and _breaks_pin(reply, pin)
+        if changed or reply.status not in (200, 206):
+            reply.close()
+            raise ObjectChangedError if changed else reply.error()
+        return reply
+
+    async def _send_for_checksums(self, request: Request) -> Reply:
+        """Ask for checksums too, unless that takes a KMS permission that we turn out to lack."""
+        if time.monotonic() < (self._no_checksums_until.get(request.bucket) or 0):
+            return await self._client.send(request)
+        asking = request._replace(headers=[*request.headers, _CHECKSUM_MODE])
+        reply = await self._client.send(asking)
+        if reply.status != 403 or not (reply.code or "KMS").startswith(("AccessDenied", "KMS")):
+            return reply
+        reply.close()
+        plain = await self._client.send(request)
+        encryption = plain.header("x-amz-server-side-encryption") or ""
+        if plain.status >= 300 or not encryption.startswith("aws:kms"):
+            plain.close()
+            return plain if plain.status == 412 else reply
+        log.warning("KMS withholds checksums in bucket %r: reading without them.", request.bucket)
+        self._no_checksums_until.put(request.bucket, time.monotonic() + _CHECKSUM_PAUSE)
+        return plain
+
+
+def _breaks_pin(reply: Reply, pin: str) -> bool:
+    if reply.status in (200, 206):  # an origin may ignore If-Match
+        return (reply.header("ETag") or "").strip('"') != pin.strip('"')
+    return reply.status in (404, 412, 416)
