@@ -1,0 +1,1 @@
+"""Measures warmget beside its peers. Run it as `python -m bench`."""

@@ -1,0 +1,73 @@
+"""Measure warmget beside its peers, and print the figures in Markdown.
+
+The exit status is 1 if a case could not be measured. A missed target shows only in the table.
+"""
+
+import argparse
+import os
+import signal
+import sys
+from pathlib import Path
+
+import boto3
+
+from bench import figures, machine
+from bench.checks import BenchError
+from bench.rounds import Plan
+from bench.scenarios import Case, all_cases
+
+
+def main() -> int:
+    cases, plan = parse_arguments()
+    if len(machine.CORES) < 2:
+        sys.exit("The benchmark needs two cores: one for the server and one for the load.")
+    os.sched_setaffinity(0, {machine.LOAD_CORE})
+    # Unwind as on Ctrl-C, so that no server or cache is left behind.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    print(f"{machine.describe()}, boto3 {boto3.__version__}.\n")
+    print(f"{plan.rounds} interleaved rounds. {figures.LEGEND}\n")
+    print(figures.table_head(), flush=True)
+    measured = [run(name, case, plan) for name, case in cases.items()]
+    return 0 if all(measured) else 1
+
+
+def parse_arguments() -> tuple[dict[str, Case], Plan]:
+    cases = all_cases()
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument(
+        "names",
+        nargs="*",
+        metavar="SCENARIO[:CASE]",
+        help=f"what to run (default: all). The cases are {', '.join(cases)}",
+    )
+    parser.add_argument("--quick", action="store_true", help="fewer and shorter rounds")
+    parser.add_argument(
+        "--profile",
+        type=lambda text: Path(text).absolute(),
+        metavar="FILE",
+        help="sample warmget with py-spy, and append the folded stacks to FILE",
+    )
+    arguments = parser.parse_intermixed_args()
+    chosen: dict[str, Case] = {}
+    for wanted in arguments.names:
+        found = {name: cases[name] for name in cases if wanted in (name, name.partition(":")[0])}
+        if not found:
+            parser.error(f"nothing is called {wanted!r}; the cases are {', '.join(cases)}")
+        chosen |= found
+    return chosen or cases, Plan(arguments.quick, arguments.profile)
+
+
+def run(name: str, case: Case, plan: Plan) -> bool:
+    try:
+        for figure in case(plan):
+            print(figure.row(), flush=True)
+    except (BenchError, OSError) as error:
+        print(
+            f"{name} failed: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr
+        )
+        return False
+    return True
+
+
+if __name__ == "__main__":
+    sys.exit(main())

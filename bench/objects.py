@@ -1,0 +1,91 @@
+"""Objects made from their names, so that origin and client agree without storing any.
+
+A bucket called `size-N` holds every key, each N bytes long. A body is a repeated random pattern
+that ends in a digest of the object's path. Only that ending differs between keys, so the origin
+can give each a true CRC32 without reading it through.
+"""
+
+import base64
+import functools
+import hashlib
+import random
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+ENDING_SIZE = 16
+
+# The length is prime, so a block served from the wrong offset does not look right.
+_PATTERN = memoryview(random.Random(0).randbytes(1_000_003))
+_PATH = re.compile(r"/size-(\d+)/(.+)")
+
+
+@dataclass(frozen=True)
+class Object:
+    size: int
+    key: str
+
+    @classmethod
+    def at(cls, path: str) -> Self | None:
+        match = _PATH.fullmatch(path)
+        if match is None or int(match[1]) < ENDING_SIZE:
+            return None
+        return cls(int(match[1]), match[2])
+
+    @property
+    def bucket(self) -> str:
+        return f"size-{self.size}"
+
+    @property
+    def path(self) -> str:
+        return f"/{self.bucket}/{self.key}"
+
+    @property
+    def ending(self) -> bytes:
+        return hashlib.blake2b(self.path.encode(), digest_size=ENDING_SIZE).digest()
+
+    @property
+    def etag(self) -> str:
+        return f'"{self.ending.hex()}"'
+
+    @property
+    def crc32(self) -> str:
+        checksum = zlib.crc32(self.ending, _pattern_crc32(self.size - ENDING_SIZE))
+        return base64.b64encode(checksum.to_bytes(4)).decode()
+
+    def pieces(self, start: int, stop: int) -> Iterator[memoryview]:
+        """The bytes from `start` up to `stop`, without copying."""
+        boundary = self.size - ENDING_SIZE
+        yield from _pattern(start, min(stop, boundary))
+        if stop > boundary:
+            yield memoryview(self.ending)[max(start - boundary, 0) : stop - boundary]
+
+
+def dataset(size: int, count: int, prefix: str = "train") -> list[Object]:
+    return [Object(size, f"{prefix}/sample-{number:07}.bin") for number in range(count)]
+
+
+def size_name(size: int) -> str:
+    for unit, name in ((GIB, "GiB"), (MIB, "MiB"), (KIB, "KiB")):
+        if size % unit == 0:
+            return f"{size // unit} {name}"
+    return f"{size} B"
+
+
+def _pattern(start: int, stop: int) -> Iterator[memoryview]:
+    while start < stop:
+        offset = start % len(_PATTERN)
+        piece = _PATTERN[offset : offset + stop - start]
+        yield piece
+        start += len(piece)
+
+
+@functools.cache
+def _pattern_crc32(length: int) -> int:
+    checksum = 0
+    for piece in _pattern(0, length):
+        checksum = zlib.crc32(piece, checksum)
+    return checksum

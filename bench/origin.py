@@ -1,0 +1,181 @@
+"""A stand-in for S3's reads, cheap enough to share a core with the load generator.
+
+It runs as `python -m bench.origin PORT DELAY BANDWIDTH`, serves the objects of `bench.objects`,
+and reports what it has served at /_/counters.
+"""
+
+import asyncio
+import json
+import re
+import sys
+import time
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from http import HTTPStatus
+from typing import cast
+
+import httptools
+import uvloop
+
+from bench.objects import Object
+
+_RANGE = re.compile(r"bytes=(\d+)-(\d*)|bytes=-(\d+)")
+_PACING_SECONDS = 0.005
+
+
+@dataclass
+class Counters:
+    """Requests for objects, and the bytes of their bodies. Other requests do not count."""
+
+    gets: int = 0
+    heads: int = 0
+    body_bytes: int = 0
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    length: int
+    body: Iterable[memoryview]
+    headers: dict[str, str] = field(default_factory=dict)
+
+    def head(self) -> bytes:
+        lines = [f"HTTP/1.1 {self.status} {HTTPStatus(self.status).phrase}"]
+        lines += [f"{name}: {value}" for name, value in self.headers.items()]
+        return "\r\n".join([*lines, f"Content-Length: {self.length}", "", ""]).encode()
+
+
+def document(text: str, status: int = 200) -> Reply:
+    body = memoryview(text.encode())
+    return Reply(status, len(body), [body])
+
+
+def error(status: int, code: str) -> Reply:
+    return document(f"<Error><Code>{code}</Code><Message>{code}</Message></Error>", status)
+
+
+def read_object(item: Object, request: dict[str, str]) -> Reply:
+    etag = item.etag
+    if request.get("if-match", etag).strip('"') != etag.strip('"'):
+        return error(412, "PreconditionFailed")
+    headers = {
+        "Last-Modified": "Mon, 01 Jan 2024 00:00:00 GMT",
+        "ETag": etag,
+        "x-amz-server-side-encryption": "AES256",
+        "Accept-Ranges": "bytes",
+        "Content-Type": "binary/octet-stream",
+    }
+    if match := _RANGE.fullmatch(request.get("range", "")):
+        return read_range(item, match, headers)
+    if request.get("x-amz-checksum-mode") == "ENABLED":
+        headers |= {"x-amz-checksum-crc32": item.crc32, "x-amz-checksum-type": "FULL_OBJECT"}
+    return Reply(200, item.size, item.pieces(0, item.size), headers)
+
+
+def read_range(item: Object, match: re.Match[str], headers: dict[str, str]) -> Reply:
+    first, last, suffix = match.groups()
+    start = int(first) if first else max(item.size - int(suffix), 0)
+    stop = min(int(last) + 1, item.size) if last else item.size
+    if start >= stop:
+        return error(416, "InvalidRange")
+    extent = {"Content-Range": f"bytes {start}-{stop - 1}/{item.size}"}
+    return Reply(206, stop - start, item.pieces(start, stop), headers | extent)
+
+
+class Connection(asyncio.Protocol):
+    """Answers one client's requests in turn. A bandwidth of 0 means no limit."""
+
+    def __init__(self, counters: Counters, delay: float, bandwidth: int) -> None:
+        self._counters = counters
+        self._delay = delay
+        self._bandwidth = bandwidth
+        self._parser = httptools.HttpRequestParser(self)
+        self._requests: asyncio.Queue[tuple[str, str, dict[str, str]]] = asyncio.Queue()
+        self._writable = asyncio.Event()
+        self._writable.set()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._task = asyncio.create_task(self._serve())
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._task.cancel()
+
+    def pause_writing(self) -> None:
+        self._writable.clear()
+
+    def resume_writing(self) -> None:
+        self._writable.set()
+
+    def data_received(self, data: bytes) -> None:
+        self._parser.feed_data(data)
+
+    def on_message_begin(self) -> None:
+        self._target = ""
+        self._headers: dict[str, str] = {}
+
+    def on_url(self, part: bytes) -> None:
+        self._target += part.decode()
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self._headers[name.decode().lower()] = value.decode()
+
+    def on_message_complete(self) -> None:
+        method = self._parser.get_method().decode()
+        self._requests.put_nowait((method, self._target, self._headers))
+
+    async def _serve(self) -> None:
+        while True:
+            await self._answer(*await self._requests.get())
+
+    async def _answer(self, method: str, target: str, headers: dict[str, str]) -> None:
+        path, _, query = target.partition("?")
+        item = Object.at(path) if method in ("GET", "HEAD") else None
+        if item is None:
+            reply = self._other_reply(path, query)
+            self._transport.writelines([reply.head(), *(reply.body if method != "HEAD" else ())])
+            return
+        self._counters.gets += method == "GET"
+        self._counters.heads += method == "HEAD"
+        if self._delay:
+            await asyncio.sleep(self._delay)
+        reply = read_object(item, headers)
+        self._transport.write(reply.head())
+        if method == "GET":
+            await (self._send_paced(reply.body) if self._bandwidth else self._send(reply.body))
+
+    def _other_reply(self, path: str, query: str) -> Reply:
+        if path == "/_/counters":
+            return document(json.dumps(asdict(self._counters)))
+        if query.rstrip("=") == "versioning":
+            return document("<VersioningConfiguration/>")
+        return error(501, "NotImplemented")
+
+    async def _send(self, pieces: Iterable[memoryview]) -> None:
+        for piece in pieces:
+            await self._writable.wait()
+            self._counters.body_bytes += len(piece)
+            self._transport.write(piece)
+
+    async def _send_paced(self, pieces: Iterable[memoryview]) -> None:
+        step = max(int(self._bandwidth * _PACING_SECONDS), 1)
+        due = time.monotonic()
+        for piece in pieces:
+            for offset in range(0, len(piece), step):
+                part = piece[offset : offset + step]
+                # A late timer is made up for, but a stalled client earns no burst.
+                due = max(due, time.monotonic() - _PACING_SECONDS) + len(part) / self._bandwidth
+                await asyncio.sleep(due - time.monotonic())
+                await self._send([part])
+
+
+async def serve(port: int, delay: float, bandwidth: int) -> None:
+    counters = Counters()
+    server = await asyncio.get_running_loop().create_server(
+        lambda: Connection(counters, delay, bandwidth), "127.0.0.1", port, backlog=1024
+    )
+    await server.serve_forever()
+
+
+if __name__ == "__main__":
+    uvloop.run(serve(int(sys.argv[1]), float(sys.argv[2]), int(sys.argv[3])))

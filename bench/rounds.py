@@ -1,0 +1,60 @@
+"""Rounds in which the contenders take turns, and what is measured in a turn."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+from bench.machine import LOAD_CORE, idle_seconds
+from bench.processes import Server
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Plan:
+    quick: bool
+    profile: Path | None = None
+
+    @property
+    def rounds(self) -> int:
+        return 2 if self.quick else 5
+
+
+@dataclass
+class Turn:
+    """One contender's share of a round. Times are in seconds."""
+
+    requests: int
+    seconds: float = 0
+    server_cpu: float = 0
+    load_core_busy: float = 0
+    latencies: list[float] = field(default_factory=list)
+
+    @property
+    def rate(self) -> float:
+        return self.requests / self.seconds
+
+
+@contextmanager
+def measuring(server: Server, requests: int = 0) -> Iterator[Turn]:
+    """Once the block ends, the turn holds its duration and what it cost on both cores."""
+    turn = Turn(requests)
+    cpu, idle, start = server.cpu_seconds(), idle_seconds(LOAD_CORE), time.perf_counter()
+    yield turn
+    turn.seconds = time.perf_counter() - start
+    turn.load_core_busy = max(1 - (idle_seconds(LOAD_CORE) - idle) / turn.seconds, 0)
+    turn.server_cpu = server.cpu_seconds() - cpu
+
+
+def interleave(plan: Plan, *contenders: Callable[[], T]) -> list[list[T]]:
+    """Each contender's results. The order flips every round, so that drift favours no one."""
+    results: list[list[T]] = [[] for _ in contenders]
+    order = list(zip(contenders, results, strict=True))
+    for _ in range(plan.rounds):
+        for contender, own in order:
+            own.append(contender())
+        order.reverse()
+    return results

@@ -1,0 +1,107 @@
+"""Starts the origin, warmget and its peers, each on its core and with an empty cache."""
+
+import getpass
+import http.client
+import json
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from string import Template
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from bench.checks import BenchError, find_tool
+from bench.machine import LOAD_CORE, SERVER_CORE
+from bench.objects import GIB
+from bench.origin import Counters
+from bench.processes import Server, free_port, listening, running
+from bench.rounds import Plan
+
+ROOMY_CACHE = 16 * GIB
+
+
+@contextmanager
+def origin(delay: float = 0, bandwidth: int = 0) -> Iterator[Server]:
+    """An origin `delay` seconds away, which gives each connection `bandwidth` bytes a second."""
+    port = free_port()
+    command = [sys.executable, "-m", "bench.origin", str(port), str(delay), str(bandwidth)]
+    with listening("direct", command, port, LOAD_CORE) as server:
+        yield server
+
+
+@contextmanager
+def warmget(
+    source: Server, plan: Plan, *flags: str, cache_size: int = ROOMY_CACHE
+) -> Iterator[Server]:
+    with ExitStack() as stack:
+        folder = stack.enter_context(TemporaryDirectory(prefix="bench-warmget-"))
+        port = free_port()
+        command = [sys.executable, "-m", "proxy", "serve", "--origin", source.url, *flags]
+        command += ["--cache-dir", folder, "--cache-size", str(cache_size)]
+        command += ["--listen", f"127.0.0.1:{port}"]
+        server = stack.enter_context(listening("warmget", command, port, SERVER_CORE))
+        call(server, "GET", "/_/health")
+        if plan.profile:
+            stack.enter_context(_profiling(server, plan.profile))
+        yield server
+
+
+@contextmanager
+def nginx(source: Server, tuning: str = "", cache_size: int = ROOMY_CACHE) -> Iterator[Server]:
+    """nginx's `proxy_cache`, with the directives in `tuning` added to its location."""
+    program = find_tool("nginx", "the Debian package nginx-light")
+    template = Template(Path(__file__).with_name("nginx.conf").read_text())
+    port = free_port()
+    with TemporaryDirectory(prefix="bench-nginx-") as folder:
+        config = Path(folder, "nginx.conf")
+        config.write_text(
+            template.substitute(
+                user=getpass.getuser(),
+                port=port,
+                origin_port=source.port,
+                cache_size=cache_size,
+                tuning=tuning,
+            )
+        )
+        command = [program, "-p", folder, "-c", str(config), "-e", "stderr"]
+        with listening("nginx", command, port, SERVER_CORE) as server:
+            yield server
+
+
+@contextmanager
+def counting(source: Server) -> Iterator[Counters]:
+    """Once the block ends, the counters hold what the origin served during it."""
+    before = json.loads(call(source, "GET", "/_/counters"))
+    served = Counters()
+    yield served
+    for name, total in json.loads(call(source, "GET", "/_/counters")).items():
+        setattr(served, name, total - before[name])
+
+
+def call(server: Server, method: str, path: str, document: Any = None) -> bytes:
+    """One request to a control route, which must succeed."""
+    body = None if document is None else json.dumps(document)
+    with closing(http.client.HTTPConnection("127.0.0.1", server.port, timeout=30)) as connection:
+        connection.request(method, path, body, {"Content-Type": "application/json"})
+        response = connection.getresponse()
+        answer = response.read()
+    if response.status >= 300:
+        raise BenchError(f"{method} {path} on {server.name}: {response.status} {answer!r}")
+    return answer
+
+
+@contextmanager
+def _profiling(server: Server, output: Path) -> Iterator[None]:
+    """Add the server's sampled stacks to `output`, in the folded form that flame graphs take."""
+    with TemporaryDirectory() as folder:
+        stacks = Path(folder, "stacks")
+        command = [find_tool("py-spy", "the PyPI package py-spy"), "record", "--nonblocking"]
+        command += ["--subprocesses", "--format=raw", f"--pid={server.pid}", f"--output={stacks}"]
+        with running(command, LOAD_CORE, stop=signal.SIGINT) as profiler:
+            yield
+            if profiler.poll() is not None:
+                raise BenchError("py-spy could not attach")
+        with output.open("a") as profile:
+            profile.write(stacks.read_text())

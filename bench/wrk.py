@@ -1,0 +1,64 @@
+"""Load from wrk, for rates that a Python client cannot reach."""
+
+import json
+import signal
+import subprocess
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+
+from bench import boto_requests
+from bench.checks import BenchError, find_tool
+from bench.objects import KIB, Object
+from bench.processes import Server
+from bench.rounds import Turn, measuring
+
+_MOST_HEADER_BYTES = KIB
+
+
+@dataclass(frozen=True)
+class Load:
+    """Random GETs over objects of one size."""
+
+    server: Server
+    size: int
+    connections: int
+    requests: Path
+
+    def run(self, seconds: float) -> Turn:
+        command = [find_tool("wrk", "the Debian package wrk"), "--threads=1", "--timeout=10s"]
+        command += [f"--connections={self.connections}", f"--duration={int(seconds) + 1}s"]
+        command += [f"--script={Path(__file__).with_name('wrk.lua')}"]
+        command += [self.server.url, "--", str(self.requests)]
+        with (
+            measuring(self.server) as turn,
+            subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process,
+        ):
+            # wrk's own duration is in whole seconds, but it also reports when interrupted.
+            time.sleep(seconds)
+            process.send_signal(signal.SIGINT)
+            output = process.communicate()[0]
+        if process.returncode:
+            raise BenchError(f"wrk ended with status {process.returncode}: {output}")
+        summary = json.loads(output.splitlines()[-1])
+        if summary["errors"] or not self._plausible(summary["requests"], summary["bytes"]):
+            raise BenchError(f"{self.server.name} gave wrk errors or wrong sizes:\n{output}")
+        turn.requests, turn.seconds = summary["requests"], summary["microseconds"] / 1e6
+        return turn
+
+    def _plausible(self, requests: int, received: int) -> bool:
+        """wrk's byte count includes headers, and answers still under way when it stopped."""
+        most = (requests + self.connections) * (self.size + _MOST_HEADER_BYTES)
+        return 0 < requests * self.size < received <= most
+
+
+@contextmanager
+def load(server: Server, objects: Sequence[Object], connections: int) -> Iterator[Load]:
+    with NamedTemporaryFile() as file:
+        for item in objects:
+            file.write(boto_requests.build("GET", server.port, item.path) + b"\0")
+        file.flush()
+        yield Load(server, objects[0].size, connections, Path(file.name))
