@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import select
 import socket
 from dataclasses import dataclass
 from email.message import Message
@@ -61,6 +62,9 @@ class Exchange:
         self._connection.request(method, target, body, headers or {})
         self._response = None
         self._received = b""
+
+    def answer_has_begun(self):
+        return bool(self._response or select.select([self._connection.sock], [], [], 0)[0])
 
     def read(self, count):
         """Wait for the headers and the next `count` bytes of the body."""

@@ -189,10 +189,10 @@ class _Handler(BaseHTTPRequestHandler):
                 continue
             match effect:
                 case Gate():
-                    effect.pass_through()
+                    effect.pass_through(self.connection)
                     continue
                 case Stall():
-                    self.server.origin.new_gate(point).pass_through()
+                    self.server.origin.new_gate(point).pass_through(self.connection)
                 case Reset():
                     no_linger = struct.pack("ii", 1, 0)
                     self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)
