@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Protocol
 
+import crc32c
 import xxhash
 from awscrt import checksums
 
@@ -38,7 +39,7 @@ class _Crc:
 # By S3's names for them, cheapest first.
 _HASHERS: dict[str, Callable[[], Hasher]] = {
     "crc64nvme": partial(_Crc, checksums.crc64nvme, 8),
-    "crc32c": partial(_Crc, checksums.crc32c, 4),
+    "crc32c": partial(_Crc, crc32c.crc32c, 4),
     "xxhash3": xxhash.xxh3_64,
     "xxhash128": xxhash.xxh3_128,
     "xxhash64": xxhash.xxh64,

@@ -5,7 +5,7 @@ import random
 from contextlib import suppress
 
 from proxy.config.settings import OriginSettings
-from proxy.errors import BrokenBodyError
+from proxy.errors import BrokenBodyError, OriginError
 from proxy.origin.s3.connections import Connections, ExchangeError
 from proxy.origin.s3.endpoint import Endpoint
 from proxy.origin.s3.identity import Identity, IdentityKeeper
@@ -53,9 +53,9 @@ class Client:
             except BaseException:
                 reply.close()
                 raise
-            if not replayable:
-                return reply
             reply.close()
+            if not replayable:  # the client still has the body, and SDKs retry a 503
+                raise OriginError(503, "SlowDown", "The proxy must sign anew: send this again.")
 
     async def close(self) -> None:
         await self._identities.close()

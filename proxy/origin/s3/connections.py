@@ -3,6 +3,7 @@
 import asyncio
 import ssl
 from collections.abc import AsyncIterable, AsyncIterator
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 import aiohttp
@@ -36,6 +37,10 @@ class ExchangeError(OriginError):
         )
 
 
+class _BodyError(Exception):
+    """Carries the error of the body being sent, so that it is not taken for the origin's."""
+
+
 class Connections:
     def __init__(self, settings: OriginSettings) -> None:
         self._read_timeout = settings.read_timeout
@@ -64,10 +69,13 @@ class Connections:
                 return Reply(
                     await request(method, url, headers=headers, data=data, allow_redirects=False)
                 )
-            async with _Upload(body, self._read_timeout) as upload:
+            stream = _pieces(body) if isinstance(body, bytes) else body
+            async with _watched(stream, self._read_timeout) as upload:
                 return Reply(
                     await request(method, url, headers=headers, data=upload, allow_redirects=False)
                 )
+        except _BodyError as error:
+            raise error.args[0] from None
         except (aiohttp.ClientError, OSError) as error:
             raise ExchangeError(error) from error
 
@@ -76,40 +84,37 @@ class Connections:
         await self._single_use.close()
 
 
-class _Upload:
+@asynccontextmanager
+async def _watched(body: AsyncIterable[bytes], patience: float) -> AsyncIterator[object]:
     """A body on its way out. aiohttp has no time-out for writes, and disguises a body's errors."""
+    failure: Exception | None = None
+    answered = False
 
-    def __init__(self, body: bytes | AsyncIterable[bytes], patience: float) -> None:
-        self._body = _pieces(body) if isinstance(body, bytes) else body
-        self._patience = patience
-        self._timeout: asyncio.Timeout | None = None
-        self._failure: Exception | None = None
+    def expire_at(when: float | None) -> None:
+        if not answered and not timeout.expired():
+            timeout.reschedule(when)
 
-    async def __aenter__(self) -> AsyncIterator[bytes]:
-        self._timeout = await asyncio.timeout(None).__aenter__()
-        return self._watched()
-
-    async def __aexit__(self, *raised: object) -> None:
-        timeout, self._timeout = self._timeout, None
-        assert timeout is not None
-        await timeout.__aexit__(*raised)  # type: ignore[arg-type]
-        if self._failure and isinstance(raised[1], Exception):
-            raise self._failure
-
-    async def _watched(self) -> AsyncIterator[bytes]:
+    async def pieces() -> AsyncIterator[bytes]:
+        nonlocal failure
         try:
-            async for data in self._body:
+            async for data in body:
                 # The clock runs while the origin is slow to take, not while the client is to give.
-                self._expire_at(asyncio.get_running_loop().time() + self._patience)
+                expire_at(asyncio.get_running_loop().time() + patience)
                 yield data
-                self._expire_at(None)
+                expire_at(None)
         except Exception as error:
-            self._failure = error
+            failure = error
             raise
 
-    def _expire_at(self, when: float | None) -> None:
-        if self._timeout and not self._timeout.expired():
-            self._timeout.reschedule(when)
+    try:
+        async with asyncio.timeout(None) as timeout:
+            yield pieces()
+    except (aiohttp.ClientError, OSError) as error:
+        if failure:
+            raise _BodyError(failure) from error
+        raise
+    finally:
+        answered = True
 
 
 async def _pieces(body: bytes) -> AsyncIterator[bytes]:

@@ -47,6 +47,7 @@ _PER_EXCHANGE = _HOP_BY_HOP | {
 _PER_EXCHANGE_PREFIXES = ("access-control-", "x-ratelimit-")
 _CHECKSUM_PREFIXES = ("x-amz-checksum-", "content-md5")
 _DIGEST_HEADERS = {f"x-amz-checksum-{name}": name for name in DIGEST_SIZES} | {"content-md5": "md5"}
+_MULTIPART_ETAG = re.compile(r'[0-9a-fA-F]{32}-[0-9]+"?$')
 # Meant for the proxy, or set afresh for the origin.
 _CLIENTS_OWN = frozenset(
     {
@@ -120,11 +121,10 @@ def strong_etag(etag: str | None) -> str | None:
 
 
 def _digests(headers: Mapping[str, str]) -> list[Digest]:
-    kind = headers.get("x-amz-checksum-type", "").upper()
     digests = []
     for name, value in headers.items():
         algorithm = _DIGEST_HEADERS.get(name)
-        if algorithm is None or kind == "COMPOSITE":
+        if algorithm is None or _may_be_composite(algorithm, headers):
             continue
         try:
             digest = base64.b64decode(value, validate=True)
@@ -133,3 +133,10 @@ def _digests(headers: Mapping[str, str]) -> list[Digest]:
         if len(digest) == DIGEST_SIZES[algorithm]:
             digests.append(Digest(algorithm, digest.hex()))
     return digests
+
+
+def _may_be_composite(algorithm: str, headers: Mapping[str, str]) -> bool:
+    """Some stores give a checksum of the parts' checksums with nothing to mark it as one."""
+    if kind := headers.get("x-amz-checksum-type"):
+        return kind.upper() != "FULL_OBJECT"
+    return algorithm != "crc64nvme" and bool(_MULTIPART_ETAG.search(headers.get("etag", "")))

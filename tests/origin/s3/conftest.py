@@ -1,0 +1,80 @@
+from contextlib import closing
+
+import pytest
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
+
+from proxy.config.settings import OriginSettings
+from proxy.origin.s3 import client
+from proxy.origin.s3.origin import S3Origin
+
+
+@pytest.fixture
+async def connect(monkeypatch):
+    """Make an `S3Origin` for a URL."""
+    monkeypatch.setattr(client, "_FIRST_BACKOFF", 0.001)
+    origins = []
+
+    def make(url, **settings):
+        origins.append(S3Origin(OriginSettings(url=url, **settings), "us"))
+        return origins[-1]
+
+    yield make
+    for origin in origins:
+        await origin.close()
+
+
+@pytest.fixture
+async def serve():
+    """Serve a handler on loopback, and return its URL."""
+    servers = []
+
+    async def start(handler, **options):
+        servers.append(server := RawTestServer(handler, host="127.0.0.1"))
+        await server.start_server(**options)
+        return str(server.make_url(""))
+
+    yield start
+    for server in servers:
+        await server.close()
+
+
+@pytest.fixture
+def refusal():
+    def make(status, code, elements="", headers=None):
+        text = f"<Error><Code>{code}</Code><Message>No.</Message>{elements}</Error>"
+        return web.Response(status=status, text=text, headers=headers)
+
+    return make
+
+
+@pytest.fixture
+def read_all():
+    async def read(getting):
+        with closing(await getting) as download:
+            pieces = []
+            while data := await download.read():
+                pieces.append(data)
+            return b"".join(pieces)
+
+    return read
+
+
+@pytest.fixture
+def relay():
+    async def send(origin, call):
+        async with origin.relay(call) as answer:
+            return answer.status, b"".join([data async for data in answer.body])
+
+    return send
+
+
+@pytest.fixture
+def stream():
+    async def pieces(*items):
+        for item in items:
+            if isinstance(item, Exception):
+                raise item
+            yield item
+
+    return pieces
