@@ -57,9 +57,11 @@ def _read_toml(file: Path) -> dict[str, Any]:
 
 
 def _advice(complaint: str, lines: list[str]) -> str:
-    """Name the key on the faulty line. Its value is left out, as it may be a secret."""
+    """How to mend the faulty line. Its value is left out, as it may be a secret."""
     place = re.search(r"at line ([0-9]+)", complaint)
     line = lines[int(place[1]) - 1] if place and int(place[1]) <= len(lines) else ""
+    if "\N{NO-BREAK SPACE}" in line:
+        return "; replace the line's no-break spaces with plain ones"
     assignment = re.match(r"\s*([\w.-]+)\s*=\s*[^\s\"'\[{]", line)
     if not assignment or "overwrite" in complaint:
         return ""
