@@ -5,7 +5,6 @@ import re
 from proxy.errors import BrokenBodyError
 from proxy.origin.protocol import ObjectInfo
 from proxy.origin.ranges import ByteRange, Span
-from proxy.origin.s3.headers import describe
 from proxy.origin.s3.reply import Reply, bad_gateway
 
 # Some stores end an empty object's range at -1.
@@ -18,7 +17,7 @@ class S3Download:
         self.span = _content_range(reply)[0] if reply.status == 206 else whole
         if reply.status == 206:
             _check_span(self.span, asked.within(size) if asked else whole, size, reply.length)
-        self.info: ObjectInfo = describe(reply.headers, size, whole=self.span == whole)
+        self.info: ObjectInfo = reply.describe(size, whole=self.span == whole)
         self._reply = reply
         self._remaining = self.span.length
 

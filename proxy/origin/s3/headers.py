@@ -3,11 +3,14 @@
 import base64
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 
 from proxy.errors import RequestError
 from proxy.freshness.normalise import from_headers
 from proxy.origin.digests import DIGEST_SIZES
 from proxy.origin.protocol import Digest, Headers, ObjectInfo
+
+RawHeaders = tuple[tuple[bytes, bytes], ...]
 
 _HOP_BY_HOP = frozenset(
     {
@@ -69,12 +72,12 @@ _ON_ERRORS = frozenset(
 _UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
 
 
-def decode(raw: tuple[tuple[bytes, bytes], ...]) -> Headers:
+def decode(raw: RawHeaders) -> Headers:
     """Headers as they were spelled, which aiohttp's parsed ones are not."""
     return [(name.decode("latin-1"), text.decode("utf-8", "surrogateescape")) for name, text in raw]
 
 
-def end_to_end(headers: Headers) -> Headers:
+def end_to_end(headers: Headers) -> list[tuple[str, str]]:
     dropped = _HOP_BY_HOP | {
         token.strip().lower()
         for name, value in headers
@@ -97,20 +100,30 @@ def for_error(headers: Headers) -> dict[str, str]:
     return {name: value for name, value in headers if name.lower() in _ON_ERRORS}
 
 
-def describe(headers: Headers, size: int, *, whole: bool = True) -> ObjectInfo:
+def describe(raw: RawHeaders, size: int, *, whole: bool = True) -> ObjectInfo:
     """The object that an answer is about. A partial answer's checksums may be of that part."""
-    unwanted = _PER_EXCHANGE_PREFIXES if whole else _PER_EXCHANGE_PREFIXES + _CHECKSUM_PREFIXES
     kept = []
     by_name = {}
-    for name, value in headers:
-        lower = name.lower()
-        if lower not in _PER_EXCHANGE and not lower.startswith(unwanted):
-            kept.append((name, value))
-            by_name[lower] = value
-        elif lower == "connection" and value.lower() not in ("keep-alive", "close"):
-            return describe(end_to_end(headers), size, whole=whole)
+    for raw_name, raw_value in raw:
+        if names := _lasting_name(raw_name, whole):
+            by_name[names[1]] = value = raw_value.decode("utf-8", "surrogateescape")
+            kept.append((names[0], value))
+    if "connection" in by_name:
+        kept = end_to_end(kept)
     pin = strong_etag(by_name.get("etag"))
     return ObjectInfo(from_headers(size, by_name), kept, _digests(by_name), pin)
+
+
+@lru_cache(maxsize=512)
+def _lasting_name(raw_name: bytes, whole: bool) -> tuple[str, str] | None:
+    """The name as spelled and in lower case; None if it tells only of this exchange."""
+    name = raw_name.decode("latin-1")
+    lower = name.lower()
+    unwanted = _PER_EXCHANGE_PREFIXES if whole else _PER_EXCHANGE_PREFIXES + _CHECKSUM_PREFIXES
+    # Connection stays for now, since it names other headers to drop.
+    if lower != "connection" and (lower in _PER_EXCHANGE or lower.startswith(unwanted)):
+        return None
+    return name, lower
 
 
 def strong_etag(etag: str | None) -> str | None:

@@ -11,7 +11,7 @@ from proxy.origin.protocol import Answer, Call, Download, ObjectInfo, ObjectRef
 from proxy.origin.ranges import ByteRange
 from proxy.origin.s3.client import Client
 from proxy.origin.s3.download import S3Download, stated_size
-from proxy.origin.s3.headers import describe, end_to_end, strong_etag
+from proxy.origin.s3.headers import end_to_end, strong_etag
 from proxy.origin.s3.recent import RecentBuckets
 from proxy.origin.s3.reply import Reply, bad_gateway
 from proxy.origin.s3.request import Request
@@ -83,7 +83,7 @@ class S3Origin:
         size = stated_size(reply)
         if size is None:
             raise bad_gateway("The origin does not say how large the object is.")
-        return describe(reply.headers, size)
+        return reply.describe(size)
 
     async def _size_of_version(self, ref: ObjectRef, reply: Reply, fresh: bool) -> int:
         """Where nothing names the version, the download's own length checks the size."""

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import aiohttp
 
 from proxy.errors import BrokenBodyError, NotFoundError, OriginError
-from proxy.origin.protocol import Headers
+from proxy.origin.protocol import Headers, ObjectInfo
 from proxy.origin.s3 import headers
 
 # Far above any error document, and little enough to hold for every call at once.
@@ -54,6 +54,9 @@ class Reply:
     @property
     def headers(self) -> Headers:
         return headers.decode(self._response.raw_headers)
+
+    def describe(self, size: int, *, whole: bool = True) -> ObjectInfo:
+        return headers.describe(self._response.raw_headers, size, whole=whole)
 
     def header(self, name: str) -> str | None:
         return self._response.headers.get(name)
