@@ -1,0 +1,160 @@
+"""The bytes of one read, all of one version, from wherever each block can best be had."""
+
+import asyncio
+from typing import NamedTuple, Protocol
+
+from proxy.cache.feed import Feed, Remote
+from proxy.cache.fill import Fill
+from proxy.cache.fills import Fills
+from proxy.cache.flights import Flights
+from proxy.cache.outcome import Outcome
+from proxy.cache.passage import Passage
+from proxy.errors import ChecksumError, DiskError, ObjectChangedError
+from proxy.origin.ranges import Span
+from proxy.store.entry import Entry
+from proxy.store.files import Piece
+from proxy.store.locks import POLL_SECONDS
+from proxy.store.store import Store
+
+
+class Body(Protocol):
+    async def start(self) -> tuple[Piece, Outcome | None]:
+        """The first piece; and what the read comes to, if the cache lacks any of its bytes."""
+
+    async def read(self, offset: int) -> Piece:
+        """At least one byte, from `offset` on: where the last piece ended, or where it ran dry."""
+
+    def close(self) -> None: ...
+
+
+class Supplies(NamedTuple):
+    store: Store
+    flights: Flights
+    fills: Fills
+
+
+class HeldBody:
+    """A body that is all in memory."""
+
+    def __init__(self, content: bytes, span: Span) -> None:
+        self._content = content
+        self._span = span
+
+    async def start(self) -> tuple[Piece, None]:
+        return await self.read(self._span.start), None
+
+    async def read(self, offset: int) -> Piece:
+        return self._content[offset : self._span.stop]
+
+    def close(self) -> None:
+        pass
+
+
+class EntryBody:
+    """Stored blocks, then fills for the missing ones, and the origin itself if all else fails."""
+
+    def __init__(
+        self, supplies: Supplies, entry: Entry, span: Span, remote: Remote, sent: int | None = None
+    ) -> None:
+        """`sent` is where to go on from, if the response has begun."""
+        self._store, self._flights, self._fills = supplies
+        self._entry = entry
+        self._span = span
+        self._remote = remote
+        self._rehash = remote.demand.bucket.properties.checksum_warm_get
+        self._fill: Fill | None = None
+        self._passage: Passage | None = None
+        self._sent = sent  # where the last piece ended
+
+    async def start(self) -> tuple[Piece, Outcome | None]:
+        entry, span = self._entry, self._span
+        blocks = entry.blocks(span)
+        had = len(blocks) if entry.stored == entry.size else sum(map(entry.has, blocks))
+        if had < len(blocks) and entry.has(blocks.start):
+            await self._ask_for(Span(entry.run(blocks).stop * entry.block_size, span.stop))
+        piece = await self.read(span.start)
+        if self._passage and self._passage.span == span:
+            return piece, Outcome.BYPASS
+        if had == len(blocks):
+            had -= self._fill is not None  # the first block turned out to be damaged
+        if had == len(blocks):
+            return piece, None
+        return piece, Outcome.PARTIAL if had else Outcome.MISS
+
+    async def read(self, offset: int) -> Piece:
+        rest = Span(offset, self._span.stop)
+        if self._sent not in (None, offset):  # the file has been cut short under us
+            self._store.blocks.suspect(self._entry)
+            self._pass_through(rest)
+        while True:
+            try:
+                piece = await self._read(rest)
+            except DiskError:
+                self._pass_through(self._run(rest))
+                continue
+            if piece is not None:
+                self._sent = offset + len(piece) if isinstance(piece, bytes) else piece.span.stop
+                return piece
+
+    def close(self) -> None:
+        self.follow(None)
+        if self._passage:
+            self._passage.close()
+
+    def follow(self, fill: Fill | None) -> None:
+        if self._fill:
+            self._fill.detach()
+        self._fill = fill
+        if fill:
+            fill.attach()
+
+    async def _ask_for(self, missing: Span) -> None:
+        """Get the origin's word on later blocks now: until a byte is out, a change does no harm."""
+        try:
+            if fill := self._find_fill(missing):
+                await fill.opened()
+        except DiskError:
+            await self._pass_through(self._run(missing)).open()
+
+    async def _read(self, rest: Span) -> Piece | None:
+        entry, fill = self._entry, self._fill
+        if self._passage and self._passage.covers(rest.start):
+            return await self._passage.read(rest.start)
+        if fill and fill.span.start <= rest.start < fill.span.stop:
+            stop = min(rest.stop, fill.span.stop)
+            extent = await fill.read(Span(rest.start, stop), ends_read=stop == rest.stop)
+            return await self._store.page_in(extent)
+        self._store.catalog.refresh(entry)
+        if entry.has(rest.start // entry.block_size):
+            return await self._store.read(entry, self._run(rest), rehash=self._rehash)
+        if not self._find_fill(rest):
+            await asyncio.sleep(POLL_SECONDS)
+        return None
+
+    def _find_fill(self, rest: Span) -> Fill | None:
+        """Follow a fill that brings the first block of `rest`; None if another worker's does."""
+        entry = self._entry
+        blocks = entry.blocks(rest)
+        fill = self._fills.covering(entry, blocks.start)
+        if fill is None and entry.gone:
+            raise DiskError("the entry has gone")
+        if fill is None and not self._flights.is_under_way(entry.ref):
+            fill = self._fills.start(entry, entry.run(blocks), Feed(self._remote, rest))
+        if fill is not None:
+            self.follow(fill)
+        return fill
+
+    def _run(self, rest: Span) -> Span:
+        """The start of `rest`, for as long as its blocks are all present or all missing."""
+        entry = self._entry
+        return Span(rest.start, min(rest.stop, entry.span(entry.run(entry.blocks(rest))).stop))
+
+    def _pass_through(self, span: Span) -> Passage:
+        self.close()
+        self._store.catalog.refresh(self._entry)
+        if self._store.volume.shared.is_condemned(self._entry.id):
+            raise ChecksumError("own")  # what has been sent so far may be bad
+        if self._entry.gone and self._sent is None:
+            raise ObjectChangedError  # nothing is out yet: start again, and fill a new entry
+        self._passage = Passage(Feed(self._remote, span))
+        return self._passage

@@ -1,0 +1,167 @@
+"""The read path: look up, validate, and serve the copy or fetch the object."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from proxy.cache.body import EntryBody, Supplies
+from proxy.cache.buckets import Buckets
+from proxy.cache.checks import Check
+from proxy.cache.cold import ColdGet
+from proxy.cache.demand import Demand
+from proxy.cache.feed import Remote
+from proxy.cache.fills import Fills
+from proxy.cache.flights import Flights
+from proxy.cache.outcome import Outcome
+from proxy.cache.read import Read
+from proxy.cache.validation import Validator
+from proxy.errors import NotFoundError, ObjectChangedError
+from proxy.origin.protocol import ObjectRef
+from proxy.origin.ranges import ByteRange, Span
+from proxy.store.description import Description
+from proxy.store.entry import Entry
+from proxy.store.store import Store
+
+# After this many changes under one read, a single uncached GET ends the chase.
+_RESTARTS = 3
+
+
+class _Copy(NamedTuple):
+    """An entry that this read may be served from."""
+
+    entry: Entry
+    description: Description
+    outcome: Outcome
+
+
+class _Search:
+    """What one read has learnt so far. It outlives the entries that come and go meanwhile."""
+
+    def __init__(self, demand: Demand, *, wants_body: bool) -> None:
+        self.demand = demand
+        self.wants_body = wants_body
+        self.check: Check | None = None
+        self.stale: Entry | None = None  # the copy that was last found out of date
+
+
+class Cache:
+    def __init__(self, store: Store, buckets: Buckets, retries: int) -> None:
+        self.store = store
+        self.buckets = buckets
+        self._retries = retries
+        self._now = store.volume.shared.now
+        self._policy = store.volume.policy
+        self._validator = Validator(store)
+        self._flights = Flights(store.volume.locks)
+        self._supplies = Supplies(store, self._flights, Fills(store))
+
+    async def close(self) -> None:
+        await self._validator.close()
+        await self._supplies.fills.close()
+
+    def plain_hit(self, ref: ObjectRef) -> Entry | None:
+        """The entry, if a read without `latest` may use it and no block needs hashing again."""
+        bucket = self.buckets.get(ref.bucket)
+        if bucket.always_checks or (entry := self.store.catalog.lookup(ref)) is None:
+            return None
+        if bucket.properties.validates:
+            return entry if self._validator.trusts(entry, self._demand(ref)) else None
+        return entry if self._validator.is_settled(entry, bucket.source) else None
+
+    def finish_hit(self, entry: Entry, span: Span, sent: int) -> Read:
+        """The rest of a plain hit, whose bytes before `sent` have gone out."""
+        remote = Remote(self._demand(entry.ref), entry.facts, self._retries)
+        body = EntryBody(self._supplies, entry, span, remote, sent=sent)
+        return Read(entry, Outcome.HIT, Span(sent, span.stop), body)
+
+    async def head(self, ref: ObjectRef, *, latest: bool = False) -> tuple[Description, Outcome]:
+        demand = self._demand(ref, latest=latest)
+        search = _Search(demand, wants_body=False)
+        if copy := await self._find(search):
+            return copy.description, copy.outcome
+        if search.stale and search.check and (found := search.check.found()):
+            await self.store.remove(search.stale)
+            return Description.of(found), Outcome.REFRESHED
+        found = await demand.bucket.origin.head(ref, fresh=demand.fresh)
+        return Description.of(found), Outcome.MISS
+
+    async def get(
+        self,
+        ref: ObjectRef,
+        byte_range: ByteRange | None = None,
+        *,
+        latest: bool = False,
+        wanted: Callable[[Description], bool] = lambda _: True,
+    ) -> Read:
+        """Begin a read. No byte is fetched for a copy that turns out not to be `wanted`."""
+        demand = self._demand(ref, byte_range, latest=latest)
+        for _ in range(_RESTARTS):
+            try:
+                return await self._start(await self._open(demand), wanted)
+            except ObjectChangedError:
+                continue
+        return await self._start(await self._cold(demand, keep=False), wanted)
+
+    def _demand(
+        self, ref: ObjectRef, byte_range: ByteRange | None = None, *, latest: bool = False
+    ) -> Demand:
+        return Demand(ref, self.buckets.get(ref.bucket), byte_range, latest, self._now())
+
+    async def _find(self, search: _Search) -> _Copy | None:
+        demand = search.demand
+        while entry := self.store.catalog.lookup(demand.ref):
+            if self._validator.trusts(entry, demand):
+                asked = demand.fresh and entry.checked_at >= demand.arrived_at
+                return _Copy(entry, entry, Outcome.VALIDATED if asked else Outcome.HIT)
+            if search.check is None:
+                search.check = await self._validator.check(
+                    entry, demand, read_ahead=search.wants_body
+                )
+                continue  # the entry may have been replaced while we waited
+            if description := await self._validator.judge(entry, demand, search.check):
+                return _Copy(entry, description, Outcome.VALIDATED)
+            search.stale = entry
+            break
+        return None
+
+    async def _open(self, demand: Demand) -> Read:
+        search = _Search(demand, wants_body=True)
+        while not (copy := await self._find(search)):
+            if await self._flights.join(demand.ref):
+                if self.store.catalog.lookup(demand.ref):
+                    continue
+                # It could not be cached. Taking turns would gain nothing, and cost a wait each.
+                return await self._cold(demand, keep=False)
+            async with self._flights.lead(demand.ref):
+                entry = self.store.catalog.lookup(demand.ref)
+                if entry is None or (search.stale and entry.id == search.stale.id):
+                    return await self._cold(demand, keep=True, stale=search.stale)
+        return self._warm(demand, copy, refreshed=search.stale is not None)
+
+    async def _cold(self, demand: Demand, *, keep: bool, stale: Entry | None = None) -> Read:
+        try:
+            read = await ColdGet(self._supplies, demand, self._retries).run(keep=keep)
+        except NotFoundError:
+            if stale and demand.bucket.properties.synchronize:
+                await self.store.remove(stale)
+            raise
+        if stale:
+            read.outcome = Outcome.REFRESHED
+        return read
+
+    def _warm(self, demand: Demand, copy: _Copy, *, refreshed: bool) -> Read:
+        entry, description, outcome = copy
+        span = demand.span(entry.size)
+        self._policy.on_read(entry)
+        remote = Remote(demand, description.facts, self._retries)
+        body = EntryBody(self._supplies, entry, span, remote)
+        return Read(description, Outcome.REFRESHED if refreshed else outcome, span, body)
+
+    @staticmethod
+    async def _start(read: Read, wanted: Callable[[Description], bool]) -> Read:
+        try:
+            if read.span.length and wanted(read.description):
+                await read.start()
+        except BaseException:
+            read.close()
+            raise
+        return read

@@ -1,0 +1,81 @@
+"""A cold GET: one request to the origin, which tells what the object is and starts its bytes."""
+
+from proxy.cache.body import Body, EntryBody, HeldBody, Supplies
+from proxy.cache.demand import Demand
+from proxy.cache.feed import Feed, Remote
+from proxy.cache.outcome import Outcome
+from proxy.cache.passage import Passage
+from proxy.cache.read import Read
+from proxy.origin.ranges import ByteRange, Span
+from proxy.store.changes import Sighting
+from proxy.store.description import Description
+
+# An object this small that comes this quickly is stored in one transaction, and not in three.
+_SMALL_BYTES = 2**18
+_SMALL_WAIT_SECONDS = 0.1
+
+
+def aligned(byte_range: ByteRange | None, block_size: int) -> ByteRange | None:
+    """A range that covers whole blocks, though the object's size is not known yet."""
+    if byte_range is None:
+        return None
+    start, stop = byte_range
+    if start < 0:
+        return ByteRange(start - block_size + 1)
+    start -= start % block_size
+    if stop is None:
+        return ByteRange(start)
+    return ByteRange(start, max(stop + -stop % block_size, block_size))
+
+
+def whole_blocks(span: Span, size: int, block_size: int) -> range:
+    stop = -(-size // block_size) if span.stop == size else span.stop // block_size
+    return range(-(-span.start // block_size), stop)
+
+
+class ColdGet:
+    def __init__(self, supplies: Supplies, demand: Demand, retries: int) -> None:
+        self._supplies = supplies
+        self._store = supplies.store
+        self._demand = demand
+        self._retries = retries
+        self._block_size = supplies.store.volume.settings.block_size
+
+    async def run(self, *, keep: bool) -> Read:
+        """Fetch the object. With `keep` it replaces any cached copy, and is stored if it can be."""
+        ref, bucket, byte_range, *_ = demand = self._demand
+        if keep:
+            byte_range = aligned(byte_range, self._block_size)
+        sent_at = self._store.volume.shared.now()
+        download = await bucket.origin.get(ref, byte_range, fresh=demand.fresh)
+        description = Description.of(download.info)
+        feed = Feed(Remote(demand, description.facts, self._retries), download.span, download)
+        span = demand.span(description.size)
+        if not keep:
+            return Read(description, Outcome.BYPASS, span, Passage(feed.aim(span)))
+        try:
+            sighting = Sighting(ref, bucket.source, description, sent_at, demand.fresh)
+            body, outcome = await self._keep(sighting, feed, span)
+        except BaseException:
+            feed.close()
+            raise
+        return Read(description, outcome, span, body)
+
+    async def _keep(self, sighting: Sighting, feed: Feed, span: Span) -> tuple[Body, Outcome]:
+        size, coming = sighting.description.size, feed.rest
+        is_small = size <= _SMALL_BYTES and coming.length == size
+        if is_small and (content := await feed.read_all_within(_SMALL_WAIT_SECONDS)) is not None:
+            feed.close()
+            if verifier := feed.remote.verifier(coming):
+                verifier.update(content)
+                verifier.verify()
+            entry = await self._store.insert(sighting, content)
+            return HeldBody(content, span), Outcome.MISS if entry else Outcome.BYPASS
+
+        blocks = whole_blocks(coming, size, self._block_size)
+        entry = await self._store.insert(sighting, blocks)
+        if entry is None:
+            return Passage(feed.aim(span)), Outcome.BYPASS
+        body = EntryBody(self._supplies, entry, span, feed.remote)
+        body.follow(self._supplies.fills.start(entry, blocks, feed))
+        return body, Outcome.MISS

@@ -1,0 +1,143 @@
+"""A download of consecutive blocks into an entry's file.
+
+It belongs to the cache, and not to the reader that caused it. It runs at the origin's pace, and
+readers follow it through the file at their own.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable
+
+from proxy.cache.feed import Feed
+from proxy.errors import ChecksumError, DiskError, ObjectChangedError, OriginError, S3Error
+from proxy.origin.ranges import Span
+from proxy.store.entry import ABSENT, Entry
+from proxy.store.files import BlockFile, BlockWriter, Extent
+from proxy.store.store import Store
+
+log = logging.getLogger(__name__)
+
+
+class Fill:
+    def __init__(self, store: Store, entry: Entry, blocks: range, feed: Feed) -> None:
+        self.entry = entry
+        self.blocks = blocks
+        self.span = entry.span(blocks)
+        self._store = store
+        self._feed = feed
+        self._verifier = feed.remote.verifier(self.span)
+        self._file: BlockFile | None = None
+        self._written = self.span.start  # bytes before this are in the file
+        self._recorded = self.span.start  # and before this, in the index too
+        self._unrecorded: dict[int, int] = {}
+        self._recording: asyncio.Task[None] | None = None
+        self._failure: S3Error | None = None
+        self._progress = asyncio.Event()
+        self._readers = 0
+        self._unattended_since = asyncio.get_running_loop().time()
+
+    def attach(self) -> None:
+        self._readers += 1
+
+    def detach(self) -> None:
+        self._readers -= 1
+        self._unattended_since = asyncio.get_running_loop().time()
+
+    async def opened(self) -> None:
+        """Wait until the origin has agreed to send this version."""
+        await self._until(lambda: self._file is not None)
+
+    async def read(self, span: Span, *, ends_read: bool) -> Extent:
+        """The start of a span, once it has come. Raises whatever ended the fill before that.
+
+        The bytes that end a read wait for their block to be recorded. So a read that completes
+        has left its blocks in the cache, and a whole download has passed its checksum.
+        """
+
+        def has_come() -> bool:
+            if ends_read and self._written >= span.stop:
+                return self._recorded >= span.stop
+            return self._written > span.start
+
+        await self._until(has_come)
+        assert self._file is not None
+        return Extent(self._file, Span(span.start, min(span.stop, self._written)))
+
+    async def run(self) -> None:
+        try:
+            await self._download()
+        except OSError as error:
+            self._failure = self._store.health.failed(error)
+        except S3Error as error:
+            self._failure = error
+        finally:
+            self._feed.close()
+            await self._wind_up()
+
+    async def _download(self) -> None:
+        file = await self._store.open_for_fill(self.entry, self.blocks)
+        await self._feed.open()
+        self._file = file
+        self._announce()
+        writer = BlockWriter(file, self.span.start, self.entry.block_size, self.entry.size)
+        while self._is_wanted() and (chunk := await self._feed.read()):
+            self._unrecorded |= await asyncio.to_thread(self._write, writer, chunk)
+            self._written += len(chunk)
+            if self._unrecorded and self._recording is None:
+                self._recording = asyncio.create_task(self._record())
+            self._announce()
+
+    def _write(self, writer: BlockWriter, chunk: bytes) -> dict[int, int]:
+        if self._verifier:
+            self._verifier.update(chunk)
+            if self._written + len(chunk) == self.span.stop:
+                self._verifier.verify()
+        return writer.write(chunk)
+
+    async def _record(self) -> None:
+        while sums := self._unrecorded:
+            self._unrecorded = {}
+            # If this fails, the bytes are still right for those who follow, though not cached.
+            with contextlib.suppress(DiskError):
+                await self._store.set_blocks(self.entry, sums)
+            for block in sums:
+                self.entry.sound[block] = self.entry.has(block)
+            self._recorded = min((max(sums) + 1) * self.entry.block_size, self.span.stop)
+            self._announce()
+        self._recording = None
+
+    def _is_wanted(self) -> bool:
+        if self._readers:
+            return True
+        unattended = asyncio.get_running_loop().time() - self._unattended_since
+        return not self.entry.gone and unattended < self._store.volume.settings.unattended_fill
+
+    async def _wind_up(self) -> None:
+        failure, self._failure = self._failure, None  # readers learn of it once all is in order
+        try:
+            if self._recording:
+                await self._recording
+            if isinstance(failure, ChecksumError):
+                self._store.volume.shared.condemn(self.entry.id)
+            if isinstance(failure, OriginError):
+                log.warning("%s/%r: %s", self.entry.ref.bucket, self.entry.ref.key, failure)
+            if isinstance(failure, ChecksumError | ObjectChangedError):
+                await self._store.remove(self.entry)
+            elif self._file is not None and self._written < self.span.stop:
+                untouched = range(self._written // self.entry.block_size + 1, self.blocks.stop)
+                with contextlib.suppress(DiskError):
+                    await self._store.set_blocks(self.entry, dict.fromkeys(untouched, ABSENT))
+        finally:
+            self._failure = failure or DiskError("the download was given up")
+            self._announce()
+
+    def _announce(self) -> None:
+        self._progress.set()
+        self._progress.clear()
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            if self._failure:
+                raise self._failure.with_traceback(None)
+            await self._progress.wait()

@@ -1,0 +1,64 @@
+"""Who is fetching which blocks, so that each is fetched once."""
+
+import asyncio
+
+from proxy.cache.feed import Feed
+from proxy.cache.fill import Fill
+from proxy.store.entry import Entry
+from proxy.store.locks import block_region
+from proxy.store.store import Store
+
+
+class Fills:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._locks = store.volume.locks
+        self._by_entry: dict[int, list[Fill]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def covering(self, entry: Entry, block: int) -> Fill | None:
+        """This worker's fill that is bringing the block."""
+        fills = self._by_entry.get(entry.id, ())
+        return next((fill for fill in fills if block in fill.blocks), None)
+
+    def start(self, entry: Entry, blocks: range, feed: Feed) -> Fill | None:
+        """Fetch the first of the blocks, and as many after it as nobody has or is fetching.
+
+        Returns None if another worker is fetching the first, or just has. Takes over the feed.
+        """
+        claimed = self._claim(entry, blocks)
+        if not claimed:
+            feed.close()
+            return None
+        fill = Fill(self._store, entry, claimed, feed.aim(entry.span(claimed)))
+        self._by_entry.setdefault(entry.id, []).append(fill)
+        task = asyncio.create_task(self._run(fill))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return fill
+
+    def _claim(self, entry: Entry, blocks: range) -> range:
+        for fill in self._by_entry.get(entry.id, ()):
+            if fill.blocks.start in blocks:
+                blocks = range(blocks.start, fill.blocks.start)
+        while blocks and not self._locks.take(block_region(entry.id, blocks)):
+            blocks = blocks[: len(blocks) // 2]
+        self._store.catalog.refresh(entry)  # the last holder of the claim may have finished
+        if blocks and (entry.has(blocks.start) or entry.run(blocks) != blocks):
+            self._locks.release(block_region(entry.id, blocks))
+            return range(0)
+        return blocks
+
+    async def _run(self, fill: Fill) -> None:
+        try:
+            await fill.run()
+        finally:
+            self._locks.release(block_region(fill.entry.id, fill.blocks))
+            self._by_entry[fill.entry.id].remove(fill)
+            if not self._by_entry[fill.entry.id]:
+                del self._by_entry[fill.entry.id]

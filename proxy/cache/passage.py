@@ -1,0 +1,33 @@
+"""Bytes on their way from the origin to one reader, when they cannot be stored."""
+
+from proxy.cache.feed import Feed
+
+
+class Passage:
+    """The reader sets the pace, so memory stays bounded and nobody else is held up."""
+
+    def __init__(self, feed: Feed) -> None:
+        self.span = feed.rest
+        self._feed = feed
+        self._verifier = feed.remote.verifier(self.span)
+
+    def covers(self, offset: int) -> bool:
+        return offset == self._feed.position < self._feed.stop
+
+    async def open(self) -> None:
+        await self._feed.open()
+
+    async def start(self) -> tuple[bytes, None]:
+        return await self.read(self.span.start), None
+
+    async def read(self, offset: int) -> bytes:
+        assert self.covers(offset)
+        chunk = await self._feed.read()
+        if self._verifier:
+            self._verifier.update(chunk)
+            if self._feed.position == self._feed.stop:
+                self._verifier.verify()
+        return chunk
+
+    def close(self) -> None:
+        self._feed.close()

@@ -1,0 +1,91 @@
+"""Whether a cached copy may serve a read, asking the origin if need be."""
+
+import contextlib
+import logging
+
+from proxy.cache.checks import Check, Checks
+from proxy.cache.demand import Demand
+from proxy.errors import DiskError, NotFoundError
+from proxy.freshness.decision import Missing, Refetch, Serve, decide, oldest_good_check
+from proxy.store.changes import Sighting
+from proxy.store.description import Description
+from proxy.store.entry import Entry
+from proxy.store.shared import Cell
+from proxy.store.store import Store
+
+log = logging.getLogger(__name__)
+
+
+class Validator:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._cells = store.volume.shared.cells
+        self._checks = Checks(store.volume.shared)
+
+    async def close(self) -> None:
+        await self._checks.close()
+
+    def is_settled(self, entry: Entry, source: str) -> bool:
+        """Whether a read that does not ask for validation may do without it."""
+        return (
+            entry.source == source
+            and not entry.doubted
+            and entry.checked_at > self._cells[Cell.TRUSTED_AFTER]
+        )
+
+    def trusts(self, entry: Entry, demand: Demand) -> bool:
+        """Whether what we have already heard from the origin is good enough for this read."""
+        bucket = demand.bucket
+        if demand.fresh and not entry.fresh:
+            return False  # a cache between us and the origin may have answered from its copy
+        if entry.checked_at >= demand.arrived_at:
+            return entry.source == bucket.source
+        oldest = oldest_good_check(
+            bucket.properties, latest=demand.latest, arrived_at=demand.arrived_at
+        )
+        return entry.checked_at >= oldest and self.is_settled(entry, bucket.source)
+
+    async def check(self, entry: Entry, demand: Demand, *, read_ahead: bool) -> Check:
+        """Ask the origin and, while it answers, bring in the copy's first bytes from the disk."""
+        answer = self._checks.ask(demand)
+        span = demand.span(entry.size)
+        if read_ahead and span.length and entry.holds(span):
+            with contextlib.suppress(DiskError):
+                await self._store.read(entry, span)
+        return await answer
+
+    async def judge(self, entry: Entry, demand: Demand, check: Check) -> Description | None:
+        """Act on a check: the copy's up-to-date description, or None if it must be fetched again.
+
+        Raises what the origin answered, if that was not the object.
+        """
+        ref, bucket = demand.ref, demand.bucket
+        found = check.found()
+        remote = found.attributes if found else None
+        same_source = entry.source == bucket.source
+        match decide(entry.facts.attributes, remote, bucket.properties, same_source=same_source):
+            case Serve():
+                assert found is not None
+                description = Description.of(found)
+                if self._is_news(entry, demand, description):
+                    sighting = Sighting(ref, bucket.source, description, check.sent_at, fresh=True)
+                    await self._store.confirm(entry, sighting)
+                return description
+            case Refetch(verdict):
+                level = logging.INFO if verdict.differs else logging.DEBUG
+                log.log(level, "%s/%r changed out of band: %s", ref.bucket, ref.key, verdict)
+                return None
+            case Missing(drop):
+                log.info("%s/%r was deleted out of band", ref.bucket, ref.key)
+                if drop:
+                    await self._store.remove(entry)
+                assert isinstance(check.answer, NotFoundError)
+                raise check.answer.with_traceback(None)
+
+    def _is_news(self, entry: Entry, demand: Demand, description: Description) -> bool:
+        """Whether a later read could gain from it. Most checks need no write to the index."""
+        return (
+            demand.bucket.properties.max_age > 0
+            or not self.is_settled(entry, demand.bucket.source)
+            or description.columns != entry.columns
+        )

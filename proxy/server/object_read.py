@@ -1,0 +1,92 @@
+"""A GET or HEAD of an object that the cache can answer. No I/O."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from proxy.errors import RequestError
+from proxy.freshness.latest import QUERY_NAMES, wants_latest
+from proxy.origin.protocol import ObjectRef
+from proxy.origin.ranges import ByteRange
+from proxy.server import conditions
+from proxy.server.conditions import Conditions
+from proxy.server.target import Target
+
+_OVERRIDES = {
+    "response-cache-control": "Cache-Control",
+    "response-content-disposition": "Content-Disposition",
+    "response-content-encoding": "Content-Encoding",
+    "response-content-language": "Content-Language",
+    "response-content-type": "Content-Type",
+    "response-expires": "Expires",
+}
+# What a presigned URL adds, in lower case. It is meant for us, and never for the origin.
+SIGNATURE_PARAMETERS = frozenset(
+    {
+        *("x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-expires"),
+        *("x-amz-signedheaders", "x-amz-signature", "x-amz-security-token"),
+        *("x-amz-content-sha256", "awsaccesskeyid", "signature", "expires"),
+    }
+)
+_UNDERSTOOD = {"versionId", "x-id", "x-amz-checksum-mode", *QUERY_NAMES, *_OVERRIDES}
+
+# Only the origin can answer a read with one of these.
+_RELAYED_HEADERS = (
+    "x-amz-server-side-encryption-customer-algorithm",
+    "x-amz-server-side-encryption-customer-key",
+    "x-amz-expected-bucket-owner",
+    "x-amz-request-payer",
+    "if-range",
+)
+# Every header that `parse_read` looks at.
+READ_HEADERS = frozenset(
+    {"range", "cache-control", "x-amz-checksum-mode", *conditions.HEADERS, *_RELAYED_HEADERS}
+)
+
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+
+
+class ObjectRead(NamedTuple):
+    ref: ObjectRef
+    has_body: bool  # GET, and not HEAD
+    byte_range: ByteRange | None
+    latest: bool
+    wants_checksums: bool
+    conditions: Conditions | None
+    overrides: Mapping[str, str]
+
+
+def parse_read(method: str, target: Target, headers: Mapping[str, str]) -> ObjectRead | None:
+    """None for a request that must be relayed. Header names are in lower case."""
+    query = target.query
+    if method not in ("GET", "HEAD") or not target.key:
+        return None
+    if any(name in headers for name in _RELAYED_HEADERS) or not all(map(_is_understood, query)):
+        return None
+    if query.get("versionId") == "":
+        raise RequestError(400, "InvalidArgument", "Version id cannot be the empty string")
+    checksum_mode = headers.get("x-amz-checksum-mode") or query.get("x-amz-checksum-mode", "")
+    return ObjectRead(
+        ObjectRef(target.bucket, target.key, query.get("versionId", "")),
+        has_body=method == "GET",
+        byte_range=ByteRange.parse(headers["range"]) if "range" in headers else None,
+        latest=wants_latest(query, headers.get("cache-control", "")) or target.latest,
+        wants_checksums=checksum_mode.upper() == "ENABLED",
+        conditions=Conditions.of(headers),
+        overrides=_overrides(query),
+    )
+
+
+def _is_understood(parameter: str) -> bool:
+    return parameter in _UNDERSTOOD or parameter.lower() in SIGNATURE_PARAMETERS
+
+
+def _overrides(query: Mapping[str, str]) -> dict[str, str]:
+    overrides = {}
+    for name, value in query.items():
+        if name in _OVERRIDES:
+            if _CONTROL_CHARACTER.search(value):
+                message = f"The value of {name} cannot be put in a header."
+                raise RequestError(400, "InvalidArgument", message, details={"ArgumentName": name})
+            overrides[_OVERRIDES[name]] = value
+    return overrides

@@ -1,0 +1,53 @@
+"""Failures as HTTP, and the response that stands for one already written to the wire."""
+
+import re
+from xml.sax.saxutils import escape
+
+from aiohttp import web
+from aiohttp.abc import AbstractStreamWriter
+
+from proxy.errors import S3Error
+
+_NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+class Written(web.StreamResponse):
+    """Tells aiohttp that there is nothing more to send, and whether to keep the connection."""
+
+    def __init__(self, *, keep_alive: bool) -> None:
+        super().__init__()
+        self._keep = keep_alive
+
+    @property
+    def keep_alive(self) -> bool:
+        return self._keep
+
+    async def prepare(self, request: web.BaseRequest) -> AbstractStreamWriter | None:
+        return None
+
+    async def write_eof(self, data: bytes = b"") -> None:
+        pass
+
+
+def aborted(request: web.BaseRequest) -> Written:
+    """Reset the connection. After a body that merely stops short, a client would wait for ever."""
+    if request.transport is not None:
+        request.transport.abort()
+    return Written(keep_alive=False)
+
+
+def xml_text(text: str) -> str:
+    return escape(_NOT_IN_XML.sub("\ufffd", text), {"\r": "&#13;"})
+
+
+def xml_error(error: S3Error) -> web.Response:
+    fields = {"Code": error.code, "Message": error.message, **error.details}
+    elements = "".join(f"<{name}>{xml_text(text)}</{name}>" for name, text in fields.items())
+    body = f'<?xml version="1.0" encoding="UTF-8"?>\n<Error>{elements}</Error>'.encode()
+    return web.Response(
+        status=error.status, headers=error.headers, body=body, content_type="application/xml"
+    )
+
+
+def json_error(error: S3Error) -> web.Response:
+    return web.json_response({"code": error.code, "message": error.message}, status=error.status)

@@ -1,0 +1,68 @@
+"""What a request's target names. Paths are parsed raw: routers merge escapes and resolve dots."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+from urllib.parse import unquote
+
+from proxy.errors import RequestError
+
+OWN_PREFIX = "/_/"
+_LATEST_PREFIX = "/_/latest"
+_MAX_KEY_BYTES = 1024
+
+# Wider than what S3 lets anyone create today, since old buckets and other stores are laxer.
+_BUCKET_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:-]{0,254}")
+_RESERVED_BUCKETS = ("v1", "s3")
+
+
+class Target(NamedTuple):
+    bucket: str  # empty for the service itself
+    key: str  # empty for the bucket itself
+    query: Mapping[str, str]
+    latest: bool  # whether it came by the endpoint that always validates
+
+
+def is_own_route(raw_target: str) -> bool:
+    """Whether it is one of the proxy's own routes, and not S3's."""
+    return raw_target.startswith(OWN_PREFIX) and _strip_latest(raw_target) == raw_target
+
+
+def parse_target(raw_target: str) -> Target:
+    stripped = _strip_latest(raw_target)
+    path, _, query = stripped.partition("?")
+    if path and not path.startswith("/"):
+        raise RequestError(400, "InvalidURI", "The request's target is not a path.")
+    bucket, _, key = path[1:].partition("/")
+    bucket, key = decode(bucket), decode(key)
+    if bucket or key:
+        check_bucket_name(bucket)
+    if len(key.encode()) > _MAX_KEY_BYTES:
+        message = f"A key can have up to {_MAX_KEY_BYTES} bytes."
+        raise RequestError(400, "KeyTooLongError", message)
+    return Target(bucket, key, dict(parse_query(query)), latest=stripped != raw_target)
+
+
+def parse_query(query: str) -> list[tuple[str, str]]:
+    pairs = (part.replace("+", " ").partition("=") for part in query.split("&") if part)
+    return [(decode(name), decode(value)) for name, _, value in pairs]
+
+
+def check_bucket_name(name: str) -> None:
+    if not _BUCKET_NAME.fullmatch(name) or name in _RESERVED_BUCKETS:
+        message = "The specified bucket is not valid."
+        raise RequestError(400, "InvalidBucketName", message, details={"BucketName": name})
+
+
+def decode(text: str) -> str:
+    try:
+        decoded = unquote(text, errors="strict")
+        decoded.encode()
+    except UnicodeError:
+        raise RequestError(400, "InvalidURI", "The URI is not valid UTF-8.") from None
+    return decoded
+
+
+def _strip_latest(raw_target: str) -> str:
+    rest = raw_target.removeprefix(_LATEST_PREFIX)
+    return rest if rest[:1] in ("", "/", "?") else raw_target

@@ -1,0 +1,149 @@
+"""Writing responses to one client: raw bytes and sendfile, with back-pressure."""
+
+import asyncio
+import os
+import socket
+import time
+from email.utils import formatdate
+from functools import lru_cache
+
+from proxy.cache.read import Read
+from proxy.origin.ranges import Span
+from proxy.store.files import Extent, Piece
+
+# What is copied at once where sendfile cannot be used.
+_COPY_BYTES = 2**18
+
+
+@lru_cache(maxsize=1)
+def _date_line(second: int) -> bytes:
+    return f"Date: {formatdate(second, usegmt=True)}\r\n\r\n".encode()
+
+
+def end_of_head() -> bytes:
+    return _date_line(int(time.time()))
+
+
+class Wire:
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self.transport = transport
+        self.paused = False
+        self._loop = asyncio.get_running_loop()
+        self._waiter: asyncio.Future[None] | None = None
+        self._socket: socket.socket | None = None
+        self._can_sendfile = transport.get_extra_info("sslcontext") is None
+        if self._can_sendfile:
+            # So `paused` means just that the transport holds bytes, which sendfile would overtake.
+            transport.set_write_buffer_limits(high=0)
+
+    def pause(self) -> None:
+        self.paused = True
+
+    def resume(self) -> None:
+        self.paused = False
+        self._wake()
+
+    def lost(self) -> None:
+        if self._socket is not None:
+            self._loop.remove_writer(self._socket.fileno())
+            self._socket.close()
+            self._socket = None
+        self._wake()
+
+    async def send(self, head: bytes, read: Read, span: Span) -> None:
+        """Send a head, which may be empty, and a span of the read. Raises `ConnectionError`."""
+        offset = span.start
+        while offset < span.stop:
+            piece = await read.piece(offset)
+            offset += await self._send_piece(head, piece)
+            head = b""
+        if head:
+            await self.send_head(head)
+
+    async def send_head(self, head: bytes) -> None:
+        await self._send_piece(head, b"")
+
+    def send_now(self, head: bytes, piece: Piece) -> int:
+        """Send the head, and as much of the piece as takes no waiting. Must not be `paused`."""
+        if isinstance(piece, bytes):
+            self.transport.write(head + piece)
+            return len(piece)
+        file, (start, stop) = piece
+        sock = self._socket or self._own_socket()
+        try:
+            if sock is None:
+                return self.send_now(head, file.read(Span(start, min(stop, start + _COPY_BYTES))))
+            if head:  # held back by the kernel, to leave in one packet with the body
+                head = head[sock.send(head, socket.MSG_MORE) :]
+            if not head:
+                return os.sendfile(sock.fileno(), file.fd, start, stop - start)
+        except OSError:
+            pass  # a full socket, or a failure that the next attempt meets too
+        if head:
+            self.transport.write(head)
+        return 0
+
+    async def _send_piece(self, head: bytes, piece: Piece) -> int:
+        """Returns how much was sent: less than the piece only if its file cannot be read."""
+        await self._drain()
+        sent = self.send_now(head, piece)
+        if isinstance(piece, Extent):
+            file, (start, stop) = piece
+            while start + sent < stop:
+                await self._writable()
+                count = self._continue(Extent(file, Span(start + sent, stop)))
+                if count == 0:
+                    break
+                sent += count or 0
+        return sent
+
+    def _continue(self, extent: Extent) -> int | None:
+        """None if the socket is full, and zero if the file has run dry or failed."""
+        if self._socket is None:
+            return self.send_now(b"", extent)
+        try:
+            start, stop = extent.span
+            return os.sendfile(self._socket.fileno(), extent.file.fd, start, stop - start)
+        except BlockingIOError:
+            return None
+        except (ConnectionError, TimeoutError) as error:
+            raise ConnectionResetError("the client has gone") from error
+        except OSError:
+            return 0
+
+    async def _drain(self) -> None:
+        while self.paused and not self.transport.is_closing():
+            await self._wait()
+        if self.transport.is_closing():
+            raise ConnectionResetError("the client has gone")
+
+    async def _writable(self) -> None:
+        await self._drain()
+        if self._socket is None:
+            await asyncio.sleep(0)  # let other connections have a turn
+        else:
+            self._loop.add_writer(self._socket.fileno(), self._wake)
+            try:
+                await self._wait()
+            finally:
+                if self._socket is not None:
+                    self._loop.remove_writer(self._socket.fileno())
+        await self._drain()
+
+    async def _wait(self) -> None:
+        self._waiter = self._loop.create_future()
+        await self._waiter
+
+    def _wake(self) -> None:
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def _own_socket(self) -> socket.socket | None:
+        """A second descriptor for the socket: the loop will not watch the transport's for us."""
+        if self._can_sendfile:
+            try:
+                descriptor = os.dup(self.transport.get_extra_info("socket").fileno())
+            except OSError:
+                return None
+            self._socket = socket.socket(fileno=descriptor)
+        return self._socket

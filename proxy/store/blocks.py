@@ -1,0 +1,117 @@
+"""Reading stored blocks: each is checked before this worker first serves it."""
+
+import asyncio
+import resource
+
+from proxy.origin.ranges import Span
+from proxy.store.catalog import SMALL_BODY
+from proxy.store.entry import Entry, block_sum
+from proxy.store.files import BlockFile, Extent, ObjectFiles, Piece
+
+# The most that is vouched for as being in the page cache at once.
+_PIECE_BYTES = 2**23
+# The most that a thread reads at once, so that the first byte does not wait for many blocks.
+_LOAD_BYTES = 2**22
+# Checking this much costs the loop less than a trip to a thread would.
+_INLINE_CHECK_BYTES = 2**18
+
+
+class DamagedBlockError(Exception):
+    def __init__(self, block: int) -> None:
+        super().__init__(f"block {block} fails its checksum")
+        self.block = block
+
+
+class BlockReader:
+    def __init__(self, files: ObjectFiles) -> None:
+        self._files = files
+        self._open: dict[int, BlockFile] = {}
+        self._max_open = min(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 4096)
+
+    def close_files(self) -> None:
+        """Called every second, so that an evicted file's space does not stay taken."""
+        self._open.clear()
+
+    def suspect(self, entry: Entry) -> None:
+        """Open the entry's file afresh, and check each block again before it is next served."""
+        self._open.pop(entry.id, None)
+        entry.suspect_blocks()
+
+    def ready(self, entry: Entry, span: Span) -> Piece | None:
+        """The start of a span of stored blocks, or all of it, if that needs no waiting."""
+        start, stop = span
+        if entry.body is not None:
+            return entry.body[start:stop]
+        try:
+            if entry.size <= SMALL_BODY and entry.stored == entry.size:
+                entry.body = self._check_now(self._files.open(entry.id), entry)
+                return None if entry.body is None else entry.body[start:stop]
+            file = self._open.get(entry.id) or self._keep(entry, self._files.open(entry.id))
+            if stop - start > _PIECE_BYTES:
+                span = Span(start, start + _PIECE_BYTES)
+            blocks = entry.blocks(span)
+            if entry.sound.find(0, blocks.start, blocks.stop) < 0:
+                return Extent(file, span) if file.is_resident(span) else None
+            if entry.size <= _INLINE_CHECK_BYTES and self._check_now(file, entry):
+                return Extent(file, span)
+        except OSError:
+            pass  # `load` meets it again, and reports it
+        return None
+
+    async def open(self, entry: Entry) -> BlockFile:
+        file = self._open.get(entry.id)
+        return file or self._keep(entry, await asyncio.to_thread(self._files.open, entry.id))
+
+    async def load(self, file: BlockFile, entry: Entry, span: Span, *, rehash: bool) -> Piece:
+        """Read and check the start of a span of stored blocks, off the loop."""
+        blocks = entry.blocks(span)[: 1 if rehash else max(_LOAD_BYTES // entry.block_size, 1)]
+        loaded = entry.span(blocks)
+        span = Span(span.start, min(span.stop, loaded.stop))
+        sound = entry.sound  # if it is replaced meanwhile, what we found is out of date
+        try:
+            last_block = await asyncio.to_thread(_read_checked, file, entry, blocks)
+        except DamagedBlockError as damage:
+            if damage.block == blocks.start:
+                raise
+            return await self.load(
+                file, entry, Span(span.start, damage.block * entry.block_size), rehash=rehash
+            )
+        sound[blocks.start : blocks.stop] = b"\1" * len(blocks)
+        if rehash:  # send the very bytes that were checked
+            return last_block[span.start - loaded.start : span.stop - loaded.start]
+        return Extent(file, span)
+
+    @staticmethod
+    async def page_in(extent: Extent) -> Extent:
+        """The start of an extent that needs no check, once it is in the page cache."""
+        file, (start, stop) = extent
+        span = Span(start, min(stop, start + _LOAD_BYTES))
+        if not file.is_resident(span):
+            await asyncio.to_thread(file.read, span)
+        return Extent(file, span)
+
+    def _keep(self, entry: Entry, file: BlockFile) -> BlockFile:
+        if len(self._open) < self._max_open:
+            self._open[entry.id] = file
+        return file
+
+    @staticmethod
+    def _check_now(file: BlockFile, entry: Entry) -> bytes | None:
+        body = file.read_if_resident(0, entry.size)
+        if body is None:
+            return None
+        step = entry.block_size
+        for block, expected in enumerate(entry.sums):
+            if block_sum(body[block * step : (block + 1) * step]) != expected:
+                return None
+            entry.sound[block] = 1
+        return body
+
+
+def _read_checked(file: BlockFile, entry: Entry, blocks: range) -> bytes:
+    data = b""
+    for block in blocks:
+        data = file.read(entry.span(range(block, block + 1)))
+        if block_sum(data) != entry.sums[block]:
+            raise DamagedBlockError(block)
+    return data

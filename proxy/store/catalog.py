@@ -1,0 +1,92 @@
+"""Looking entries up: a bounded map of hot ones in front of the index."""
+
+from collections import OrderedDict
+from collections.abc import Iterator
+
+from proxy.origin.protocol import ObjectRef
+from proxy.store.entry import COLUMNS, Entry, Row
+from proxy.store.health import DISK_FAILURES, Health
+from proxy.store.volume import Volume
+from proxy.store.writer import Connection
+
+# Up to this size a hot entry keeps its body in memory, where one write beats sendfile.
+SMALL_BODY = 2**15
+
+_HOT_BYTES = 96 * 2**20
+_ENTRY_BYTES = 1600  # an `Entry` with typical headers, and its place in the map
+
+_BY_NAME = f"SELECT {COLUMNS} FROM entries WHERE bucket = ? AND key = ? AND version_id = ?"
+
+
+def _weight(entry: Entry) -> int:
+    return _ENTRY_BYTES + (entry.size if entry.size <= SMALL_BODY else 9 * len(entry.sums))
+
+
+class Catalog:
+    def __init__(self, volume: Volume, health: Health) -> None:
+        self._shared = volume.shared
+        self._stamps = volume.shared.stamps
+        self._health = health
+        self._connection = Connection(volume)
+        self._hot: OrderedDict[ObjectRef, Entry] = OrderedDict()
+        self._hot_bytes = 0
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def lookup(self, ref: ObjectRef) -> Entry | None:
+        """The object's entry. An index that cannot be read has none."""
+        known = self._hot.get(ref)
+        if known is not None and known.stamp == self._stamps[known.slot]:
+            return known
+        slot = self._shared.slot(ref)
+        stamp = self._stamps[slot]  # before the row, so that a change between the two shows
+        try:
+            row = self._connection.get().execute(_BY_NAME, ref).fetchone()
+            if known is not None:
+                if row is not None and row[0] == known.id:
+                    known.update(row, stamp)
+                    return known
+                self._forget(ref)
+            return None if row is None else self._remember(Entry(ref, row, slot, stamp))
+        except DISK_FAILURES as error:
+            self._forget(ref)
+            self._health.failed(error)
+            return None
+
+    def adopt(self, ref: ObjectRef, row: Row) -> Entry:
+        """The entry for a row that was just inserted, even if it has gone again since."""
+        entry = self.lookup(ref)
+        if entry is None or entry.id != row[0]:
+            entry = Entry(ref, row, self._shared.slot(ref), stamp=-1)
+        return entry
+
+    def refresh(self, entry: Entry) -> None:
+        """Bring an entry that a reader holds up to date, or mark it as gone."""
+        stamp = self._stamps[entry.slot]
+        if entry.gone or entry.stamp == stamp:
+            return
+        try:
+            row = self._connection.get().execute(_BY_NAME, entry.ref).fetchone()
+            entry.gone = row is None or row[0] != entry.id
+            if not entry.gone:
+                entry.update(row, stamp)
+        except DISK_FAILURES as error:
+            entry.gone = True
+            self._health.failed(error)
+        if entry.gone and self._hot.get(entry.ref) is entry:
+            self._forget(entry.ref)
+
+    def hot_ids(self) -> Iterator[int]:
+        return (entry.id for entry in self._hot.values())
+
+    def _remember(self, entry: Entry) -> Entry:
+        self._hot[entry.ref] = entry
+        self._hot_bytes += _weight(entry)
+        while self._hot_bytes > _HOT_BYTES:
+            self._hot_bytes -= _weight(self._hot.popitem(last=False)[1])
+        return entry
+
+    def _forget(self, ref: ObjectRef) -> None:
+        if entry := self._hot.pop(ref, None):
+            self._hot_bytes -= _weight(entry)

@@ -1,0 +1,160 @@
+"""The changes that can be made to entries. Each runs on the writer's thread, in a transaction."""
+
+from array import array
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from proxy.origin.protocol import ObjectRef
+from proxy.store import doubts, space
+from proxy.store.description import Description
+from proxy.store.entry import ABSENT, COLUMNS, RESERVED, Entry, Row, block_sum, seal
+from proxy.store.transaction import Transaction
+
+_BY_NAME = "bucket = ? AND key = ? AND version_id = ?"
+_INSERT = f"""
+    INSERT INTO entries (
+        bucket, key, version_id, size, lines, whole_lines, checksum_lines, facts, seal, source,
+        block_size, sums, stored, charge, cached_at, checked_at, fresh, doubted, used_at
+    ) VALUES ({", ".join("?" * 19)}) RETURNING {COLUMNS}
+"""
+
+
+class Sighting(NamedTuple):
+    """What an origin said of an object, in answer to a request sent at `sent_at`."""
+
+    ref: ObjectRef
+    source: str
+    description: Description
+    sent_at: int
+    fresh: bool  # whether the request asked any cache on the way to validate
+
+
+class _Blocks:
+    """The state of each of an entry's blocks, and what follows from it."""
+
+    def __init__(self, size: int, block_size: int, sums: bytes | None = None) -> None:
+        self._size = size
+        self._block_size = block_size
+        self.sums = array("Q", bytes(8 * -(-size // block_size)) if sums is None else sums)
+
+    def reserve(self, blocks: range) -> None:
+        for block in blocks:
+            self.sums[block] = self.sums[block] or RESERVED
+
+    @property
+    def stored(self) -> int:
+        return self._length_without(ABSENT, RESERVED)
+
+    @property
+    def charge(self) -> int:
+        return space.disk_cost(self._length_without(ABSENT))
+
+    def _length_without(self, *states: int) -> int:
+        length = (len(self.sums) - sum(map(self.sums.count, states))) * self._block_size
+        if self.sums and self.sums[-1] not in states:
+            length -= -self._size % self._block_size
+        return length
+
+
+def insert(transaction: Transaction, sighting: Sighting, content: range | bytes) -> Row | None:
+    """Replace the object's entry. `content` is the blocks to reserve, or else the whole body.
+
+    Returns None, and leaves no older entry, if the new one is not let in.
+    """
+    ref, source, description, sent_at, fresh = sighting
+    db, volume = transaction.db, transaction.volume
+    replaced = transaction.delete_where(f"{_BY_NAME} AND checked_at <= ?", *ref, sent_at)
+    if not replaced and db.execute(f"SELECT 1 FROM entries WHERE {_BY_NAME}", ref).fetchone():
+        return None  # a later request has landed first
+
+    block_size = volume.settings.block_size
+    blocks = _Blocks(description.size, block_size)
+    if isinstance(content, range):
+        blocks.reserve(content)
+    else:
+        for block, start in enumerate(range(0, len(content), block_size)):
+            blocks.sums[block] = block_sum(memoryview(content)[start : start + block_size])
+    if not space.make_room(transaction, blocks.charge, newcomer=None if replaced else ref):
+        return None
+
+    now = volume.shared.now()
+    identity = (*ref, *description.columns, seal(ref, description), source)
+    holdings = (block_size, blocks.sums.tobytes(), blocks.stored, blocks.charge)
+    history = (now, sent_at, fresh, doubts.covers(db, ref, sent_at, now), volume.recency.now + 1)
+    row: Row = db.execute(_INSERT, identity + holdings + history).fetchone()
+    volume.recency.touch(row[0])
+    file = transaction.create_file(row[0])
+    if isinstance(content, bytes):
+        file.write(0, content)
+    transaction.changed(ref)
+    return row
+
+
+def reserve(transaction: Transaction, entry: Entry, wanted: range) -> bool:
+    """Pay for blocks before they are written, so that not even a crash can exceed the size."""
+    blocks = _load(transaction, entry)
+    if blocks is None:
+        return False
+    before = blocks.charge
+    blocks.reserve(wanted)
+    if not space.make_room(transaction, blocks.charge - before, spare=entry.id):
+        return False
+    _save(transaction, entry, blocks)
+    return True
+
+
+def set_blocks(transaction: Transaction, entry: Entry, sums: Mapping[int, int]) -> None:
+    if blocks := _load(transaction, entry):
+        for block, value in sums.items():
+            blocks.sums[block] = value
+        _save(transaction, entry, blocks)
+
+
+def mark_damaged(transaction: Transaction, entry: Entry, block: int) -> None:
+    set_blocks(transaction, entry, {block: RESERVED})
+    transaction.db.execute("UPDATE entries SET repairs = repairs + 1 WHERE id = ?", (entry.id,))
+
+
+def confirm(transaction: Transaction, entry: Entry, sighting: Sighting) -> None:
+    """Record that the origin still has the entry's bytes, and take over its description."""
+    ref, source, description, sent_at, fresh = sighting
+    doubted = doubts.covers(transaction.db, ref, sent_at, transaction.volume.shared.now())
+    identity = (*description.columns, seal(ref, description), source)
+    transaction.db.execute(
+        """UPDATE entries SET size = ?, lines = ?, whole_lines = ?, checksum_lines = ?, facts = ?,
+        seal = ?, source = ?, checked_at = ?, fresh = ?, doubted = ?
+        WHERE id = ? AND checked_at <= ?""",
+        (*identity, sent_at, fresh, doubted, entry.id, sent_at),
+    )
+    transaction.changed(ref)
+
+
+def record_write(transaction: Transaction, write: doubts.Write, until: int) -> None:
+    """Drop every cached version of the written keys, and doubt whatever lands before `until`."""
+    doubts.record(transaction.db, write, until)
+    for key in write.keys:
+        if key:
+            transaction.delete_where("bucket = ? AND key = ?", write.bucket, key)
+        else:
+            transaction.delete_where("bucket = ?", write.bucket)
+
+
+def record_uses(transaction: Transaction, entry_ids: Iterable[int]) -> None:
+    last_use = transaction.volume.recency.last_use
+    transaction.db.executemany(
+        "UPDATE entries SET used_at = ?1 WHERE id = ?2 AND used_at < ?1",
+        [(last_use(entry_id), entry_id) for entry_id in entry_ids],
+    )
+
+
+def _load(transaction: Transaction, entry: Entry) -> _Blocks | None:
+    row = transaction.db.execute("SELECT sums FROM entries WHERE id = ?", (entry.id,)).fetchone()
+    return _Blocks(entry.size, entry.block_size, row[0]) if row else None
+
+
+def _save(transaction: Transaction, entry: Entry, blocks: _Blocks) -> None:
+    transaction.db.execute(
+        "UPDATE entries SET sums = ?, stored = ?, charge = ? WHERE id = ?",
+        (blocks.sums.tobytes(), blocks.stored, blocks.charge, entry.id),
+    )
+    transaction.changed(entry.ref)

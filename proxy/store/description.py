@@ -1,0 +1,70 @@
+"""An object's metadata, in a form that a hit can send without decoding it."""
+
+from typing import NamedTuple
+
+import msgspec
+
+from proxy.freshness.attributes import Attributes
+from proxy.origin.protocol import Digest, Headers, ObjectInfo
+
+
+class Facts(NamedTuple):
+    attributes: Attributes
+    digests: tuple[Digest, ...]
+    pin: str | None
+
+
+_FACTS_DECODER = msgspec.json.Decoder(Facts)
+
+
+def header_lines(headers: Headers) -> bytes:
+    return "".join([f"{name}: {value}\r\n" for name, value in headers]).encode(
+        errors="surrogateescape"
+    )
+
+
+class Description:
+    __slots__ = ("checksum_lines", "encoded_facts", "lines", "size", "whole_lines")
+
+    def __init__(
+        self,
+        size: int,
+        lines: bytes,
+        whole_lines: bytes,
+        checksum_lines: bytes,
+        encoded_facts: bytes,
+    ) -> None:
+        self.size = size
+        self.lines = lines  # headers that hold for any part of the object
+        self.whole_lines = whole_lines  # headers that hold only for all of it
+        self.checksum_lines = checksum_lines  # the same, and sent only to clients that ask
+        self.encoded_facts = encoded_facts
+
+    @staticmethod
+    def of(info: ObjectInfo) -> "Description":
+        always, whole, checksums = [], [], []
+        for header in info.headers:
+            name = header[0].lower()
+            if name.startswith("x-amz-checksum-"):
+                checksums.append(header)
+            elif name in ("content-md5", "x-goog-hash"):
+                whole.append(header)
+            else:
+                always.append(header)
+        facts = msgspec.json.encode(Facts(info.attributes, tuple(info.digests), info.pin))
+        lines = header_lines(always), header_lines(whole), header_lines(checksums)
+        return Description(info.attributes.size, *lines, facts)
+
+    @property
+    def columns(self) -> tuple[int, bytes, bytes, bytes, bytes]:
+        return self.size, self.lines, self.whole_lines, self.checksum_lines, self.encoded_facts
+
+    @property
+    def facts(self) -> Facts:
+        return _FACTS_DECODER.decode(self.encoded_facts)
+
+    @property
+    def headers(self) -> list[tuple[str, str]]:
+        """The headers that hold for any part of the object."""
+        lines = self.lines.decode(errors="surrogateescape").split("\r\n")[:-1]
+        return [(name, value) for name, _, value in (line.partition(": ") for line in lines)]

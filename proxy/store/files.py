@@ -1,0 +1,144 @@
+"""The files that hold objects' bytes: one sparse file a version, named by the entry's id."""
+
+import contextlib
+import errno
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import xxhash
+
+from proxy.origin.ranges import Span
+from proxy.store.entry import as_block_sum
+
+FOLDER_BITS = 10  # a folder holds 1,024 consecutive ids
+
+# Linux reads ahead in runs, so one page in this many bytes speaks well enough for the others.
+_PROBE_STEP = 2**20
+
+
+class BlockFile:
+    """An open file, closed with its last reference: never under a thread or a slow reader."""
+
+    __slots__ = ("_resident", "fd")
+
+    def __init__(self, fd: int) -> None:
+        self.fd = fd
+        self._resident = Span(0, 0)
+
+    def __del__(self) -> None:
+        os.close(self.fd)
+
+    def read(self, span: Span) -> bytes:
+        """May block, and is short if the file is."""
+        return os.pread(self.fd, span.length, span.start)
+
+    def read_if_resident(self, start: int, length: int) -> bytes | None:
+        """The bytes, if they can all be had without waiting for the disk."""
+        buffer = bytearray(length)
+        try:
+            count = os.preadv(self.fd, (buffer,), start, os.RWF_NOWAIT)
+        except OSError as error:
+            if error.errno != errno.EOPNOTSUPP:
+                return None
+            count = os.preadv(self.fd, (buffer,), start)  # tmpfs, for one, cannot tell
+        return bytes(buffer) if count == length else None
+
+    def is_resident(self, span: Span) -> bool:
+        """Whether the span is, by all signs, in the page cache."""
+        start, stop = span
+        if self._resident.start <= start and stop <= self._resident.stop:
+            return True
+        for offset in (*range(start, stop - 1, _PROBE_STEP), stop - 1):
+            if self.read_if_resident(offset, 1) is None:
+                return False
+        self._resident = span
+        return True
+
+    def write(self, offset: int, data: bytes | memoryview) -> None:
+        rest = memoryview(data)
+        while rest:
+            count = os.pwrite(self.fd, rest, offset)
+            rest, offset = rest[count:], offset + count
+
+
+class Extent(NamedTuple):
+    """Bytes that can go from a file to a socket without passing through Python."""
+
+    file: BlockFile
+    span: Span
+
+
+Piece = bytes | Extent
+
+
+class BlockWriter:
+    """Writes consecutive bytes from the start of a block on, and sums each block as it ends."""
+
+    def __init__(self, file: BlockFile, offset: int, block_size: int, size: int) -> None:
+        self._file = file
+        self._offset = offset
+        self._block_size = block_size
+        self._size = size
+        self._hash = xxhash.xxh3_64()
+
+    def write(self, data: bytes) -> dict[int, int]:
+        """Returns the checksums of the blocks that `data` completes. May block."""
+        self._file.write(self._offset, data)
+        sums = {}
+        rest = memoryview(data)
+        while rest:
+            block = self._offset // self._block_size
+            block_stop = min((block + 1) * self._block_size, self._size)
+            count = min(len(rest), block_stop - self._offset)
+            self._hash.update(rest[:count])
+            rest = rest[count:]
+            self._offset += count
+            if self._offset == block_stop:
+                sums[block] = as_block_sum(self._hash.intdigest())
+                self._hash.reset()
+        return sums
+
+
+class ObjectFiles:
+    def __init__(self, root: Path) -> None:
+        self._root = str(root)
+
+    def path(self, entry_id: int) -> str:
+        return f"{self._root}/{entry_id >> FOLDER_BITS:x}/{entry_id:x}"
+
+    def open(self, entry_id: int, flags: int = os.O_RDONLY) -> BlockFile:
+        return BlockFile(os.open(self.path(entry_id), flags, 0o600))
+
+    def create(self, entry_id: int) -> BlockFile:
+        flags = os.O_RDWR | os.O_CREAT | os.O_TRUNC
+        try:
+            return self.open(entry_id, flags)
+        except FileNotFoundError:
+            for folder in (self._root, os.path.dirname(self.path(entry_id))):
+                with contextlib.suppress(FileExistsError):
+                    os.mkdir(folder, 0o700)
+            return self.open(entry_id, flags)
+
+    def delete(self, entry_id: int) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(self.path(entry_id))
+
+    def prune(self, folder: int) -> None:
+        """Remove a folder if it is empty: ext4 never shrinks one."""
+        with contextlib.suppress(OSError):
+            os.rmdir(f"{self._root}/{folder:x}")
+
+    def folders(self) -> list[int]:
+        return _hex_names(self._root)
+
+    def ids(self, folder: int) -> list[int]:
+        return _hex_names(f"{self._root}/{folder:x}")
+
+
+def _hex_names(path: str) -> list[int]:
+    try:
+        names = os.listdir(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return [int(name, 16) for name in names if not name.strip("0123456789abcdef")]

@@ -1,0 +1,48 @@
+"""Whether the disk works. While it does not, nothing new is stored and reads use the origin."""
+
+import logging
+import sqlite3
+
+from proxy.errors import DiskError
+from proxy.store import schema
+from proxy.store.doubts import FOREVER
+from proxy.store.entry import DamagedRowError
+from proxy.store.shared import Cell, Shared
+
+log = logging.getLogger(__name__)
+
+DISK_FAILURES = (OSError, sqlite3.Error, DamagedRowError)
+
+
+class Health:
+    def __init__(self, shared: Shared) -> None:
+        self._cells = shared.cells
+        # Why the index must be replaced, and the epoch in which that was found.
+        self.damage: tuple[str, int] | None = None
+
+    @property
+    def degraded(self) -> bool:
+        return bool(self._cells[Cell.DEGRADED])
+
+    def failed(self, cause: Exception) -> DiskError:
+        if not self.degraded:
+            log.error("the cache's disk is failing, so reads go to the origin: %s", cause)
+        self._cells[Cell.DEGRADED] = 1
+        if isinstance(cause, DamagedRowError) or schema.is_damage(cause):
+            self.damage = str(cause), self._cells[Cell.INDEX_EPOCH]
+        return DiskError(cause)
+
+    def distrust_everything(self) -> None:
+        """An entry that had to go may have stayed: validate every read until the disk works."""
+        self._cells[Cell.DEGRADED] = 1
+        self._cells[Cell.TRUSTED_AFTER] = FOREVER
+
+    @property
+    def distrustful(self) -> bool:
+        return self._cells[Cell.TRUSTED_AFTER] == FOREVER
+
+    def recovered(self, trusted_after: int | None) -> None:
+        if trusted_after is not None:
+            self._cells[Cell.TRUSTED_AFTER] = trusted_after
+        self._cells[Cell.DEGRADED] = 0
+        log.info("the cache's disk works again")

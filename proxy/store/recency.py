@@ -1,0 +1,32 @@
+"""When each entry was last read, by any worker.
+
+Time is a count of reads, so an idle night ages nothing. A hit writes only to shared memory; the
+index catches up when it next offers that entry for eviction.
+"""
+
+from proxy.store.shared import shared_integers
+
+# Ids are consecutive, so two entries share a slot only if they were cached this far apart.
+_SLOTS = 2**21
+
+
+class Recency:
+    def __init__(self) -> None:
+        self._clock = shared_integers(1)
+        self._last_use = shared_integers(_SLOTS)
+
+    @property
+    def now(self) -> int:
+        return self._clock[0]
+
+    def resume(self, tick: int) -> None:
+        self._clock[0] = tick
+
+    def touch(self, entry_id: int) -> int:
+        # Two workers may take the same tick, which does no harm.
+        tick = self._clock[0] = self._last_use[entry_id % _SLOTS] = self._clock[0] + 1
+        return tick
+
+    def last_use(self, entry_id: int) -> int:
+        """Zero if the entry has not been read since the start."""
+        return self._last_use[entry_id % _SLOTS]

@@ -1,0 +1,58 @@
+"""What the workers of one server share in memory. It is made before they fork."""
+
+import enum
+import mmap
+import struct
+import time
+import zlib
+
+from proxy.origin.protocol import ObjectRef
+
+_STAMP_SLOTS = 2**16
+_CONDEMNED_SLOTS = 2**10
+
+
+def shared_integers(count: int) -> "memoryview[int]":
+    """Zeros that forked processes see alike. Each is read and written whole, without a lock."""
+    return memoryview(mmap.mmap(-1, count * 8)).cast("q")
+
+
+def name_hash(bucket: str, key: str) -> int:
+    return zlib.crc32(f"{bucket}/{key}".encode())
+
+
+class Cell(enum.IntEnum):
+    INDEX_EPOCH = 0  # changes when the index is replaced
+    PROPERTIES_EPOCH = 1  # changes with the run-time bucket properties
+    TRUSTED_AFTER = 2  # an entry last checked before this time is validated before use
+    DEGRADED = 3  # whether the disk is failing
+
+
+class Shared:
+    def __init__(self) -> None:
+        self.cells = shared_integers(len(Cell))
+        # What a worker remembers of an object holds while the stamp in its slot is unchanged.
+        self.stamps = shared_integers(_STAMP_SLOTS)
+        self._condemned = shared_integers(_CONDEMNED_SLOTS)
+        self._clock_offset = time.time_ns() - time.monotonic_ns()
+
+    def now(self) -> int:
+        """Nanoseconds since 1970, on a clock that all workers agree on and that never steps."""
+        return time.monotonic_ns() + self._clock_offset
+
+    @staticmethod
+    def slot(ref: ObjectRef) -> int:
+        return name_hash(ref.bucket, ref.key) % _STAMP_SLOTS
+
+    def restamp(self, ref: ObjectRef) -> None:
+        self.stamps[self.slot(ref)] = self.now()
+
+    def restamp_all(self) -> None:
+        self.stamps[:] = memoryview(struct.pack("q", self.now()) * _STAMP_SLOTS).cast("q")
+
+    def condemn(self, entry_id: int) -> None:
+        """Tell an entry's readers that its bytes were bad, and not merely evicted."""
+        self._condemned[entry_id % _CONDEMNED_SLOTS] = entry_id
+
+    def is_condemned(self, entry_id: int) -> bool:
+        return self._condemned[entry_id % _CONDEMNED_SLOTS] == entry_id

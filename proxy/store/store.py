@@ -1,0 +1,146 @@
+"""One worker's view of the cache directory."""
+
+import asyncio
+import contextlib
+import logging
+import os
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+from proxy.errors import DiskError
+from proxy.origin.ranges import Span
+from proxy.store import changes, doubts
+from proxy.store.blocks import BlockReader, DamagedBlockError
+from proxy.store.catalog import SMALL_BODY, Catalog
+from proxy.store.changes import Sighting
+from proxy.store.entry import Entry
+from proxy.store.files import BlockFile, Extent, Piece
+from proxy.store.health import DISK_FAILURES, Health
+from proxy.store.transaction import Transaction
+from proxy.store.volume import Volume
+from proxy.store.writer import Writer
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+class Store:
+    def __init__(self, volume: Volume, worker: int = 0) -> None:
+        self.volume = volume
+        self.worker = worker
+        self.health = Health(volume.shared)
+        self.catalog = Catalog(volume, self.health)
+        self.blocks = BlockReader(volume.files)
+        self._writer = Writer(volume)
+
+    async def close(self) -> None:
+        hot = list(self.catalog.hot_ids())
+        with contextlib.suppress(DiskError):
+            await self.change(lambda transaction: changes.record_uses(transaction, hot))
+        await self._writer.close()
+        self.catalog.close()
+        self.blocks.close_files()
+
+    async def change(self, change: Callable[[Transaction], T]) -> T:
+        """Run a function in a transaction. Raises `DiskError`."""
+        try:
+            return await self._writer.submit(change)
+        except DISK_FAILURES as error:
+            raise self.health.failed(error) from error
+
+    async def insert(self, sighting: Sighting, content: range | bytes) -> Entry | None:
+        """Cache a version in place of any other, if there is room and the disk works.
+
+        `content` is the whole body, or else the blocks that a fill is about to write.
+        """
+        row = None
+        try:
+            if not self.health.degraded:
+                row = await self.change(lambda txn: changes.insert(txn, sighting, content))
+        except DiskError:
+            pass
+        if row is None:
+            old = self.catalog.lookup(sighting.ref)
+            if old is not None and old.checked_at <= sighting.sent_at:
+                await self.remove(old)
+            return None
+        entry = self.catalog.adopt(sighting.ref, row)
+        if isinstance(content, bytes):
+            entry.sound[:] = b"\1" * len(entry.sound)
+            entry.body = content if entry.size <= SMALL_BODY else None
+        return entry
+
+    async def open_for_fill(self, entry: Entry, blocks: range) -> BlockFile:
+        """Reserve space for the blocks. Raises `DiskError` if they cannot be stored."""
+        if self.health.degraded:
+            raise DiskError("it has not recovered yet")
+
+        def reserve_and_open(transaction: Transaction) -> BlockFile | None:
+            try:
+                file = self.volume.files.open(entry.id, os.O_RDWR)
+            except FileNotFoundError:
+                transaction.delete(entry.id, entry.ref)
+                return None
+            return file if changes.reserve(transaction, entry, blocks) else None
+
+        file = await self.change(reserve_and_open)
+        if file is None:
+            raise DiskError("there is no room")
+        return file
+
+    async def set_blocks(self, entry: Entry, sums: Mapping[int, int]) -> None:
+        await self.change(lambda transaction: changes.set_blocks(transaction, entry, sums))
+        self.catalog.refresh(entry)
+
+    async def read(self, entry: Entry, span: Span, *, rehash: bool = False) -> Piece | None:
+        """The start of a span of stored blocks; None if it is lost, which the entry then shows.
+
+        Raises `DiskError` if it cannot be read and the index cannot be told so.
+        """
+        if not rehash and (piece := self.blocks.ready(entry, span)) is not None:
+            return piece
+        try:
+            return await self.blocks.load(await self.blocks.open(entry), entry, span, rehash=rehash)
+        except DamagedBlockError as damage:
+            log.warning("%s/%r: %s", entry.ref.bucket, entry.ref.key, damage)
+            block = damage.block
+            self.blocks.suspect(entry)
+            await self.change(lambda transaction: changes.mark_damaged(transaction, entry, block))
+        except FileNotFoundError:
+            await self.change(lambda transaction: transaction.delete(entry.id, entry.ref))
+        except OSError as error:
+            raise self.health.failed(error) from error
+        self.catalog.refresh(entry)
+        if entry.gone:
+            raise DiskError("the entry has gone")
+        return None
+
+    async def page_in(self, extent: Extent) -> Extent:
+        try:
+            return await self.blocks.page_in(extent)
+        except OSError as error:
+            raise self.health.failed(error) from error
+
+    async def confirm(self, entry: Entry, sighting: Sighting) -> None:
+        with contextlib.suppress(DiskError):  # the next read validates again, no more
+            if not self.health.degraded:
+                await self.change(lambda txn: changes.confirm(txn, entry, sighting))
+
+    async def remove(self, entry: Entry) -> None:
+        await self._insist(lambda transaction: transaction.delete(entry.id, entry.ref))
+        self.catalog.refresh(entry)
+
+    async def record_write(self, write: doubts.Write, until: int) -> None:
+        await self._insist(lambda transaction: changes.record_write(transaction, write, until))
+
+    async def _insist(self, change: Callable[[Transaction], None]) -> None:
+        """Make a change on which freshness depends, or else stop trusting the cache."""
+
+        async def attempt() -> None:
+            try:
+                await self.change(change)
+            except DiskError:
+                self.health.distrust_everything()
+
+        await asyncio.shield(attempt())

@@ -1,0 +1,72 @@
+"""One transaction on the index, and the changes to files that go with it.
+
+A file is made after its row and deleted before its row, both ahead of the commit. A crash thus
+leaves a row without a file, which is a miss, or a file whose id the next entry takes over.
+"""
+
+import contextlib
+import sqlite3
+from collections.abc import Callable, Iterator
+
+from proxy.origin.protocol import ObjectRef
+from proxy.store.files import FOLDER_BITS, BlockFile
+from proxy.store.volume import Volume
+
+
+class Transaction:
+    def __init__(self, db: sqlite3.Connection, volume: Volume) -> None:
+        self.db = db
+        self.volume = volume
+        self._changed: set[ObjectRef] = set()
+        self._created: list[int] = []
+        self._thinned: set[int] = set()
+        self._sequels: list[Callable[[], None]] = []
+
+    def changed(self, ref: ObjectRef) -> None:
+        """Have every worker read this object's row again."""
+        self._changed.add(ref)
+
+    def after_commit(self, sequel: Callable[[], None]) -> None:
+        self._sequels.append(sequel)
+
+    def create_file(self, entry_id: int) -> BlockFile:
+        self._created.append(entry_id)
+        return self.volume.files.create(entry_id)
+
+    def delete(self, entry_id: int, ref: ObjectRef) -> None:
+        self.volume.files.delete(entry_id)
+        self.db.execute("DELETE FROM entries WHERE id = ?", (entry_id,))
+        self._thinned.add(entry_id >> FOLDER_BITS)
+        self.changed(ref)
+
+    def delete_where(self, condition: str, *values: object) -> int:
+        query = f"SELECT id, bucket, key, version_id FROM entries WHERE {condition}"
+        rows = self.db.execute(query, values).fetchall()
+        for entry_id, *name in rows:
+            self.delete(entry_id, ObjectRef(*name))
+        return len(rows)
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        self.db.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+            self.db.execute("COMMIT")
+        except BaseException:
+            self._undo()
+            raise
+        finally:
+            # After the commit: a worker that reads the new stamp must find the new row.
+            for ref in self._changed:
+                self.volume.shared.restamp(ref)
+        for folder in self._thinned:
+            self.volume.files.prune(folder)
+        for sequel in self._sequels:
+            sequel()
+
+    def _undo(self) -> None:
+        with contextlib.suppress(sqlite3.Error):  # SQLite may have rolled back by itself
+            self.db.execute("ROLLBACK")
+        for entry_id in self._created:
+            with contextlib.suppress(OSError):
+                self.volume.files.delete(entry_id)

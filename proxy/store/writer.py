@@ -1,0 +1,100 @@
+"""The thread that writes to the index, so that the event loop never waits for a lock or a disk."""
+
+import asyncio
+import queue
+import sqlite3
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from proxy.store.shared import Cell
+from proxy.store.transaction import Transaction
+from proxy.store.volume import Volume
+
+T = TypeVar("T")
+
+# Changes that queue up share a commit, up to this many, so that no worker keeps the lock long.
+_BATCH = 32
+
+
+class _Job(NamedTuple):
+    change: Callable[[Transaction], Any]
+    future: asyncio.Future[Any]
+
+
+class Connection:
+    """A connection that follows the index when it is replaced."""
+
+    def __init__(self, volume: Volume) -> None:
+        self._volume = volume
+        self._cells = volume.shared.cells
+        self._db: sqlite3.Connection | None = None
+        self.epoch = -1
+
+    def get(self) -> sqlite3.Connection:
+        epoch = self._cells[Cell.INDEX_EPOCH]
+        if self._db is None or epoch != self.epoch:
+            self.close()
+            self.epoch = epoch
+            self._db = self._volume.connect()
+        return self._db
+
+    def close(self) -> None:
+        if self._db is not None:
+            self._db.close()
+            self._db = None
+
+
+class Writer:
+    def __init__(self, volume: Volume) -> None:
+        self._volume = volume
+        self._connection = Connection(volume)
+        self._loop = asyncio.get_running_loop()
+        self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._work, name="index-writer", daemon=True)
+        self._thread.start()
+
+    def submit(self, change: Callable[[Transaction], T]) -> asyncio.Future[T]:
+        """Changes are made in order, even if the future is cancelled, and fail with their batch."""
+        future: asyncio.Future[T] = self._loop.create_future()
+        self._jobs.put(_Job(change, future))
+        return future
+
+    async def close(self) -> None:
+        self._jobs.put(None)
+        await asyncio.to_thread(self._thread.join)
+
+    def _work(self) -> None:
+        while job := self._jobs.get():
+            batch = [job]
+            while len(batch) < _BATCH and not self._jobs.empty():
+                if (job := self._jobs.get()) is None:
+                    self._jobs.put(None)
+                    break
+                batch.append(job)
+            self._commit(batch)
+            del batch, job  # they may hold bodies and open files
+        self._connection.close()
+
+    def _commit(self, batch: list[_Job]) -> None:
+        try:
+            with self._volume.locks.holding_index():
+                transaction = Transaction(self._connection.get(), self._volume)
+                with transaction.running():
+                    results = [job.change(transaction) for job in batch]
+        except Exception as error:
+            self._loop.call_soon_threadsafe(_fail, batch, error)
+        else:
+            self._loop.call_soon_threadsafe(_succeed, batch, results)
+
+
+def _succeed(batch: list[_Job], results: list[Any]) -> None:
+    for job, result in zip(batch, results, strict=True):
+        if not job.future.done():
+            job.future.set_result(result)
+
+
+def _fail(batch: list[_Job], error: Exception) -> None:
+    for job in batch:
+        if not job.future.done():
+            job.future.set_exception(error)
