@@ -13,6 +13,7 @@ from tests.support.world import BLOCK, SYNCHRONIZE, VALIDATE
 def test_a_validating_bucket_checks_every_kind_of_read(world, props):
     world.warm("key", b"abcdef")
     world.set_props(props)
+    world.origin.forget_calls()
     assert world.get("key").served == ("VALIDATED", b"abcdef")
     assert world.get_range("key", 1, 3).served == ("VALIDATED", b"bc")
     assert world.head("key").served == ("VALIDATED", b"")

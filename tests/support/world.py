@@ -23,7 +23,7 @@ class World:
     `changes` go by section of the settings: `cache={"size": 2**20}`, `defaults=VALIDATE`.
     """
 
-    def __init__(self, directory, origin, origin_url, bucket, *, process=False, **changes):
+    def __init__(self, directory, origin, origin_url, bucket, /, *, process=False, **changes):
         self.directory, self.origin, self.bucket = directory, origin, bucket
         self.settings = Settings(
             server=ServerSettings(listen=Address("127.0.0.1", 0)),
