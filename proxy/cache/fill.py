@@ -35,14 +35,15 @@ class Fill:
         self._failure: S3Error | None = None
         self._progress = asyncio.Event()
         self._readers = 0
-        self._unattended_since = asyncio.get_running_loop().time()
+        self._patience: asyncio.Timeout | None = None
 
     def attach(self) -> None:
         self._readers += 1
+        self._reset_patience()
 
     def detach(self) -> None:
         self._readers -= 1
-        self._unattended_since = asyncio.get_running_loop().time()
+        self._reset_patience()
 
     async def opened(self) -> None:
         """Wait until the origin has agreed to send this version."""
@@ -66,14 +67,25 @@ class Fill:
 
     async def run(self) -> None:
         try:
-            await self._download()
+            async with asyncio.timeout(None) as self._patience:
+                self._reset_patience()
+                await self._download()
+        except TimeoutError:
+            pass  # nobody came back for it
         except OSError as error:
             self._failure = self._store.health.failed(error)
         except S3Error as error:
             self._failure = error
         finally:
+            self._patience = None
             self._feed.close()
             await self._wind_up()
+
+    def _reset_patience(self) -> None:
+        if self._patience and not self._patience.expired():
+            seconds = self._store.volume.settings.unattended_fill
+            deadline = asyncio.get_running_loop().time() + seconds
+            self._patience.reschedule(None if self._readers else deadline)
 
     async def _download(self) -> None:
         file = await self._store.open_for_fill(self.entry, self.blocks)
@@ -81,7 +93,7 @@ class Fill:
         self._file = file
         self._announce()
         writer = BlockWriter(file, self.span.start, self.entry.block_size, self.entry.size)
-        while self._is_wanted() and (chunk := await self._feed.read()):
+        while (self._readers or not self.entry.gone) and (chunk := await self._feed.read()):
             self._unrecorded |= await asyncio.to_thread(self._write, writer, chunk)
             self._written += len(chunk)
             if self._unrecorded and self._recording is None:
@@ -107,12 +119,6 @@ class Fill:
             self._announce()
         self._recording = None
 
-    def _is_wanted(self) -> bool:
-        if self._readers:
-            return True
-        unattended = asyncio.get_running_loop().time() - self._unattended_since
-        return not self.entry.gone and unattended < self._store.volume.settings.unattended_fill
-
     async def _wind_up(self) -> None:
         failure, self._failure = self._failure, None  # readers learn of it once all is in order
         try:
@@ -125,7 +131,8 @@ class Fill:
             if isinstance(failure, ChecksumError | ObjectChangedError):
                 await self._store.remove(self.entry)
             elif self._file is not None and self._written < self.span.stop:
-                untouched = range(self._written // self.entry.block_size + 1, self.blocks.stop)
+                touched = self.entry.blocks(Span(self.span.start, self._feed.position))
+                untouched = range(touched.stop, self.blocks.stop)
                 with contextlib.suppress(DiskError):
                     await self._store.set_blocks(self.entry, dict.fromkeys(untouched, ABSENT))
         finally:

@@ -32,9 +32,11 @@ async def running(settings: Settings) -> AsyncIterator[Server]:
     via = f"warmget-{secrets.token_hex(8)}"
     with listen(settings.server) as listener, contextlib.closing(Volume(settings.cache)) as volume:
         url = url_of(listener)
-        async with open_cache(settings, volume, via) as cache:
-            async with accepting(settings, cache, listener, via):
-                yield Server(url, cache)
+        async with (
+            open_cache(settings, volume, via) as cache,
+            accepting(settings, cache, listener, via),
+        ):
+            yield Server(url, cache)
 
 
 def serve(settings: Settings) -> None:

@@ -30,6 +30,7 @@ class Wire:
         self.paused = False
         self._loop = asyncio.get_running_loop()
         self._waiter: asyncio.Future[None] | None = None
+        self._sender: asyncio.Task[object] | None = None
         self._socket: socket.socket | None = None
         self._can_sendfile = transport.get_extra_info("sslcontext") is None
         if self._can_sendfile:
@@ -48,17 +49,22 @@ class Wire:
             self._loop.remove_writer(self._socket.fileno())
             self._socket.close()
             self._socket = None
+        if self._sender is not None:
+            self._sender.cancel()  # it may be waiting for the origin, and would not notice
         self._wake()
 
     async def send(self, head: bytes, read: Read, span: Span) -> None:
         """Send a head, which may be empty, and a span of the read. Raises `ConnectionError`."""
-        offset = span.start
-        while offset < span.stop:
-            piece = await read.piece(offset)
-            offset += await self._send_piece(head, piece)
-            head = b""
-        if head:
+        if not span.length:
             await self.send_head(head)
+        self._sender = asyncio.current_task()
+        try:
+            offset = span.start
+            while offset < span.stop:
+                offset += await self._send_piece(head, await read.piece(offset))
+                head = b""
+        finally:
+            self._sender = None
 
     async def send_head(self, head: bytes) -> None:
         await self._send_piece(head, b"")

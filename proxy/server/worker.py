@@ -34,9 +34,7 @@ async def open_cache(settings: Settings, volume: Volume, via: str) -> AsyncItera
         buckets = Buckets(settings, origin, properties, volume.shared)
         cache = Cache(store, buckets, settings.origin.retries)
         stack.push_async_callback(cache.close)
-        upkeep = asyncio.create_task(Upkeep(store, properties).run())
-        stack.push_async_callback(asyncio.wait, [upkeep])
-        stack.callback(upkeep.cancel)
+        await stack.enter_async_context(Upkeep(store, properties).running())
         yield cache
 
 

@@ -1,4 +1,4 @@
-"""Bucket properties set at run time. They are user data, so they have a durable file of their own."""
+"""Bucket properties set at run time: user data, in a durable file apart from the index."""
 
 import asyncio
 import json

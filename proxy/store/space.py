@@ -65,7 +65,7 @@ def trim(transaction: Transaction, most: int) -> bool:
             return False
         transaction.delete(victim.id, victim.ref)
         used -= victim.charge
-    return used > room
+    return bool(used > room)
 
 
 def _room_for_objects(transaction: Transaction) -> int:

@@ -5,7 +5,7 @@ import contextlib
 import itertools
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from functools import partial
 
 from proxy.errors import DiskError
@@ -20,6 +20,7 @@ from proxy.store.transaction import Transaction
 _TICK_SECONDS = 1.0
 _TICKS_BETWEEN_TIDYING = 60
 _TRIM_BATCH = 256
+_SHRINK_AT_START_SECONDS = 0.5
 _SWEEP_PAUSE_SECONDS = 0.05  # between folders: a million objects take about a minute
 _PROBE_BYTES = 2**16
 
@@ -32,8 +33,20 @@ class Upkeep:
         self._properties = properties
         self._is_first_worker = store.worker == 0
 
-    async def run(self) -> None:
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
         await self._attempt(self._abandon_writes)
+        with contextlib.suppress(TimeoutError):  # a large cache goes on shrinking in service
+            await asyncio.wait_for(self._shrink(), _SHRINK_AT_START_SECONDS)
+        task = asyncio.create_task(self._run())
+        try:
+            yield
+        finally:
+            task.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
+
+    async def _run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._reclaim_space())
             for tick in itertools.count(1):
@@ -47,6 +60,11 @@ class Upkeep:
                     await self._attempt(self._probe)
                 if self._is_first_worker and tick % _TICKS_BETWEEN_TIDYING == 0:
                     await self._attempt(self._forget_doubts)
+
+    async def _shrink(self) -> None:
+        """Evict what a larger size had let in."""
+        while await self._attempt(partial(space.trim, most=_TRIM_BATCH)):
+            pass
 
     async def _attempt(self, change: Callable[[Transaction], bool | None]) -> bool:
         try:
@@ -103,11 +121,10 @@ class Upkeep:
 
     async def _reclaim_space(self) -> None:
         """Shrink to a lowered size, empty the trash, and delete files that no entry owns."""
-        while await self._attempt(partial(space.trim, most=_TRIM_BATCH)):
-            pass
+        await self._shrink()
         with contextlib.suppress(OSError):
-            for folder in await asyncio.to_thread(self._discarded_folders):
-                await asyncio.to_thread(shutil.rmtree, folder, ignore_errors=True)
+            for path in await asyncio.to_thread(self._discarded_folders):
+                await asyncio.to_thread(shutil.rmtree, path, ignore_errors=True)
             for folder in sorted(await asyncio.to_thread(self._volume.files.folders), reverse=True):
                 await self._attempt(partial(self._sweep, folder=folder))
                 await asyncio.sleep(_SWEEP_PAUSE_SECONDS)

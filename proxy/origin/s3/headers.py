@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 
 from proxy.errors import RequestError
@@ -135,17 +135,24 @@ def strong_etag(etag: str | None) -> str | None:
 
 def _digests(headers: Mapping[str, str]) -> list[Digest]:
     digests = []
-    for name, value in headers.items():
-        algorithm = _DIGEST_HEADERS.get(name)
-        if algorithm is None or _may_be_composite(algorithm, headers):
-            continue
+    for algorithm, value in _whole_checksums(headers):
         try:
             digest = base64.b64decode(value, validate=True)
         except ValueError:  # as for a composite one, which ends in `-PARTS`
             continue
-        if len(digest) == DIGEST_SIZES[algorithm]:
+        if len(digest) == DIGEST_SIZES.get(algorithm):
             digests.append(Digest(algorithm, digest.hex()))
     return digests
+
+
+def _whole_checksums(headers: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    for name, value in headers.items():
+        if name == "x-goog-hash":
+            for part in value.split(","):
+                algorithm, _, encoded = part.strip().partition("=")
+                yield algorithm, encoded
+        elif name in _DIGEST_HEADERS and not _may_be_composite(_DIGEST_HEADERS[name], headers):
+            yield _DIGEST_HEADERS[name], value
 
 
 def _may_be_composite(algorithm: str, headers: Mapping[str, str]) -> bool:
