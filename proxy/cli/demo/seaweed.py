@@ -58,7 +58,7 @@ def running_seaweed(directory: Path) -> Iterator[Seaweed]:
     log = directory / "weed.log"
     with log.open("wb") as output:
         process = subprocess.Popen(
-            [weed, "server", *_options(directory, identities, ports)],
+            [weed, "-logtostderr", "server", *_options(directory, identities, ports)],
             cwd=directory,
             stdin=subprocess.DEVNULL,
             stdout=output,
