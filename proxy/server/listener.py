@@ -1,28 +1,48 @@
-"""The listening socket."""
+"""The listening sockets."""
 
+import contextlib
 import ipaddress
 import socket
+from collections.abc import Iterator
 
-from proxy.config.settings import Address, ServerSettings
+from proxy.config.settings import ServerSettings
 from proxy.errors import StartError
 
 BACKLOG = 4096
 
 
-def listen(settings: ServerSettings) -> socket.socket:
+@contextlib.contextmanager
+def listening(settings: ServerSettings, count: int = 1) -> Iterator[list[socket.socket]]:
+    """Sockets on one port, among which the kernel spreads connections."""
     host, port = settings.listen
-    try:
-        family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        if not (ipaddress.ip_address(address[0]).is_loopback or settings.allow_anonymous):
-            raise StartError(
-                f"{host} is not a loopback address, so anyone who can reach it could use the "
-                "origin's credentials; pass --allow-anonymous if that is what you want"
-            )
-        return socket.create_server(address, family=family, backlog=BACKLOG)
-    except OSError as error:
-        raise StartError(f"cannot listen on {host}:{port}: {error.strerror}") from error
+    with contextlib.ExitStack() as stack:
+        try:
+            family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+            _refuse_open_door(settings, str(address[0]))
+            sockets = [socket.create_server(address, family=family, backlog=BACKLOG)]
+            if count > 1:
+                # The first was bound alone, to prove that the port is not another server's.
+                with sockets.pop() as probe:
+                    address = probe.getsockname()
+                for _ in range(count):
+                    sockets.append(
+                        socket.create_server(
+                            address, family=family, backlog=BACKLOG, reuse_port=True
+                        )
+                    )
+        except OSError as error:
+            raise StartError(f"cannot listen on {host}:{port}: {error.strerror}") from error
+        yield [stack.enter_context(each) for each in sockets]
 
 
 def url_of(listener: socket.socket) -> str:
-    host, port = Address(*listener.getsockname()[:2])
+    host, port = listener.getsockname()[:2]
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _refuse_open_door(settings: ServerSettings, address: str) -> None:
+    if not (ipaddress.ip_address(address).is_loopback or settings.allow_anonymous):
+        raise StartError(
+            f"{settings.listen.host} is not a loopback address, so anyone who can reach it could "
+            "use the origin's credentials; pass --allow-anonymous if that is what you want"
+        )

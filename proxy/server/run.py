@@ -5,18 +5,19 @@ import contextlib
 import gc
 import logging
 import resource
-import secrets
-import signal
-from collections.abc import AsyncIterator
+import socket
+from collections.abc import AsyncIterator, Callable
+from functools import partial
 from typing import NamedTuple
 
 import uvloop
 
 from proxy.cache.cache import Cache
 from proxy.config.settings import Settings
-from proxy.server.listener import listen, url_of
-from proxy.server.worker import accepting, open_cache
-from proxy.store.volume import Volume
+from proxy.server.listener import listening, url_of
+from proxy.server.site import Site, open_site
+from proxy.server.supervisor import STOP_SIGNALS, Supervisor
+from proxy.server.worker import working
 
 log = logging.getLogger(__name__)
 
@@ -28,14 +29,10 @@ class Server(NamedTuple):
 
 @contextlib.asynccontextmanager
 async def running(settings: Settings) -> AsyncIterator[Server]:
-    """Serve in the running loop, which should be uvloop's. Raises `StartError`."""
-    via = f"warmget-{secrets.token_hex(8)}"
-    with listen(settings.server) as listener, contextlib.closing(Volume(settings.cache)) as volume:
+    """Serve as one worker in the running loop, which should be uvloop's. Raises `StartError`."""
+    with listening(settings.server) as (listener,), open_site(settings) as site:
         url = url_of(listener)
-        async with (
-            open_cache(settings, volume, via) as cache,
-            accepting(settings, cache, listener, via),
-        ):
+        async with working(site, 0, listener) as cache:
             yield Server(url, cache)
 
 
@@ -43,14 +40,23 @@ def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT. Raises `StartError`."""
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    uvloop.run(_serve_until_signalled(settings))
+    count = settings.server.workers
+    with listening(settings.server, count) as listeners, open_site(settings) as site:
+        announce = partial(log.info, "listening on %s", url_of(listeners[0]))
+        if count == 1:
+            _work(site, 0, listeners[0], announce)
+        else:
+            Supervisor(partial(_work, site), listeners, site.volume.shared).run(announce)
 
 
-async def _serve_until_signalled(settings: Settings) -> None:
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with running(settings) as server:
-        gc.freeze()  # what is loaded by now lives for good, and need not be searched for cycles
-        log.info("listening on %s", server.url)
-        await stop.wait()
+def _work(site: Site, number: int, listener: socket.socket, on_ready: Callable[[], None]) -> None:
+    async def until_signalled() -> None:
+        stop = asyncio.Event()
+        for stop_signal in STOP_SIGNALS:
+            asyncio.get_running_loop().add_signal_handler(stop_signal, stop.set)
+        async with working(site, number, listener):
+            gc.freeze()  # what is loaded by now lives for good, and need not be searched for cycles
+            on_ready()
+            await stop.wait()
+
+    uvloop.run(until_signalled())

@@ -9,27 +9,33 @@ from aiohttp import web
 
 from proxy.cache.buckets import Buckets
 from proxy.cache.cache import Cache
-from proxy.config.settings import Settings
 from proxy.origin.s3.origin import S3Origin
 from proxy.server.connection import Connection
 from proxy.server.lane import Lane
 from proxy.server.listener import BACKLOG
 from proxy.server.router import Router
+from proxy.server.site import Site
 from proxy.store.properties import PropertyFile
 from proxy.store.store import Store
 from proxy.store.upkeep import Upkeep
-from proxy.store.volume import Volume
 
 _GRACE_SECONDS = 20.0
 
 
 @contextlib.asynccontextmanager
-async def open_cache(settings: Settings, volume: Volume, via: str) -> AsyncIterator[Cache]:
+async def working(site: Site, number: int, listener: socket.socket) -> AsyncIterator[Cache]:
+    async with _open_cache(site, number) as cache, _accepting(site, cache, listener):
+        yield cache
+
+
+@contextlib.asynccontextmanager
+async def _open_cache(site: Site, number: int) -> AsyncIterator[Cache]:
+    settings, volume = site.settings, site.volume
     async with contextlib.AsyncExitStack() as stack:
         properties = PropertyFile(volume)
-        origin = S3Origin(settings.origin, via)
+        origin = S3Origin(settings.origin, site.via)
         stack.push_async_callback(origin.close)
-        store = Store(volume)
+        store = Store(volume, number)
         stack.push_async_callback(store.close)
         buckets = Buckets(settings, origin, properties, volume.shared)
         cache = Cache(store, buckets, settings.origin.retries)
@@ -39,11 +45,9 @@ async def open_cache(settings: Settings, volume: Volume, via: str) -> AsyncItera
 
 
 @contextlib.asynccontextmanager
-async def accepting(
-    settings: Settings, cache: Cache, listener: socket.socket, via: str
-) -> AsyncIterator[None]:
-    http = web.Server(Router(cache, via).handle)
-    lane = Lane(cache) if settings.server.hit_lane else None
+async def _accepting(site: Site, cache: Cache, listener: socket.socket) -> AsyncIterator[None]:
+    http = web.Server(Router(cache, site.via).handle)
+    lane = Lane(cache) if site.settings.server.hit_lane else None
     connections: set[Connection] = set()
     server = await asyncio.get_running_loop().create_server(
         lambda: Connection(http, lane, connections), sock=listener, backlog=BACKLOG

@@ -48,7 +48,8 @@ class Upkeep:
 
     async def _run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._reclaim_space())
+            if self._is_first_worker:
+                tasks.create_task(self._reclaim_space())
             for tick in itertools.count(1):
                 await asyncio.sleep(_TICK_SECONDS)
                 self._store.blocks.close_files()

@@ -1,0 +1,22 @@
+"""What all the workers of one server have in common. It is made before they fork."""
+
+import contextlib
+import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from proxy.config.settings import Settings
+from proxy.store.volume import Volume
+
+
+@dataclass(frozen=True)
+class Site:
+    settings: Settings
+    volume: Volume
+    via: str  # our name in the Via header, by which a request that loops back is known
+
+
+@contextlib.contextmanager
+def open_site(settings: Settings) -> Iterator[Site]:
+    with contextlib.closing(Volume(settings.cache)) as volume:
+        yield Site(settings, volume, via=f"warmget-{secrets.token_hex(8)}")

@@ -1,0 +1,71 @@
+import json
+import sqlite3
+import stat
+
+import pytest
+
+from proxy.errors import StartError
+from proxy.store import volume
+from proxy.store.directory import FORMAT
+from proxy.store.shared import Cell
+from tests.support.stores import REF, opened_store, sighting
+
+
+async def refusal(directory):
+    with pytest.raises(StartError) as raised:
+        async with opened_store(directory):
+            pass
+    return str(raised.value)
+
+
+async def test_a_second_server_on_the_same_directory_is_refused(store):
+    assert "another warmget server" in await refusal(store.volume.directory.root)
+
+
+async def test_a_directory_of_other_files_is_refused_and_left_as_it_is(tmp_path):
+    (tmp_path / "index.db").write_text("somebody's")
+    assert "index.db" in await refusal(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["somebody's"]
+
+
+async def test_a_freshly_mounted_volume_is_accepted(tmp_path):
+    (tmp_path / "lost+found").mkdir()
+    async with opened_store(tmp_path) as store:
+        assert await store.insert(sighting(store, 1), b"x")
+
+
+async def test_a_directory_of_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "warmget.json").write_text(json.dumps({"format": FORMAT + 1}))
+    assert f"format {FORMAT + 1}" in await refusal(tmp_path)
+
+
+async def test_an_index_of_a_newer_format_is_refused(tmp_path):
+    async with opened_store(tmp_path):
+        pass
+    db = sqlite3.connect(tmp_path / "index.db")
+    db.execute(f"PRAGMA user_version = {FORMAT + 1}")
+    db.close()
+    assert f"format {FORMAT + 1}" in await refusal(tmp_path)
+
+
+async def test_everything_in_the_directory_is_private_to_its_owner(tmp_path):
+    tmp_path.chmod(0o755)
+    async with opened_store(tmp_path) as store:
+        await store.insert(sighting(store, 1), b"x")
+        modes = {stat.S_IMODE(path.stat().st_mode) for path in [tmp_path, *tmp_path.rglob("*")]}
+    assert modes == {0o600, 0o700}
+
+
+@pytest.mark.parametrize(("stopped_cleanly", "trusted"), [(True, True), (False, False)])
+async def test_entries_are_validated_after_the_machine_went_down_under_the_server(
+    tmp_path, monkeypatch, stopped_cleanly, trusted
+):
+    with monkeypatch.context() as patch:
+        if not stopped_cleanly:
+            patch.setattr(volume.Volume, "close", volume.Volume._release)
+        async with opened_store(tmp_path) as store:
+            await store.insert(sighting(store, 1), b"x")
+    monkeypatch.setattr(volume, "_boot_id", lambda: "the next boot")
+    async with opened_store(tmp_path) as store:
+        trusted_after = store.volume.shared.cells[Cell.TRUSTED_AFTER]
+        assert (store.catalog.lookup(REF).checked_at > trusted_after) == trusted
