@@ -32,6 +32,15 @@ def test_a_change_of_properties_applies_to_the_next_request(world):
     assert world.get("key").served == ("HIT", b"new")
 
 
+def test_a_change_of_properties_applies_on_every_worker(make_world):
+    world = make_world(process=True, server={"workers": 2})
+    world.warm("key", b"body")
+    for props, outcome in [({}, "HIT"), (VALIDATE, "VALIDATED")]:
+        world.set_props(props)
+        # Each read is a new connection, which the kernel deals to either worker.
+        assert {world.get("key").cache for _ in range(32)} == {outcome}
+
+
 def test_properties_of_one_bucket_leave_the_others_alone(world):
     world.warm("key", b"here")
     world.origin.put("other", "key", b"there")

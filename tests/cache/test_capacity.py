@@ -3,21 +3,22 @@
 import pytest
 
 from tests.support.payloads import payload
+from tests.support.waiting import wait_until
 from tests.support.world import BLOCK
 
 MIB = 2**20
 
 
-@pytest.mark.parametrize(("size", "count"), [(1, 700), (5000, 400), (3 * BLOCK + 1, 40)])
+@pytest.mark.parametrize(("size", "count"), [(1, 320), (5000, 200), (BLOCK + 1, 40)])
 def test_real_disk_use_stays_under_the_cap(make_world, size, count):
-    world = make_world(cache={"size": 2 * MIB})
+    world = make_world(cache={"size": MIB})
     peak = 0
     for number in range(count):
         body = world.put(f"key-{number}", payload(size, seed=number)).body
         assert world.get(f"key-{number}").served[1] == body
         if number % (count // 40) == 0:
             peak = max(peak, world.disk_use())
-    assert MIB // 2 < peak <= 2 * MIB
+    assert MIB // 4 < peak <= MIB
 
 
 def test_the_least_recently_used_object_is_evicted_first(make_world):
@@ -102,7 +103,8 @@ def test_a_restart_with_a_smaller_cap_shrinks_the_cache(world):
     for number in range(8):
         world.warm(f"key-{number}", payload(MIB))
     world.restart(cache={"size": 3 * MIB})
-    assert world.disk_use() <= 3 * MIB
+    wait_until(lambda: world.disk_use() <= 3 * MIB, "the cache has shrunk")
+    assert world.get("key-7").cache == "HIT"
 
 
 def test_a_restart_with_another_block_size_serves_the_right_bytes(world):

@@ -54,6 +54,29 @@ def test_a_resumed_download_is_still_checked_as_a_whole(make_world):
     assert world.get("key").served == ("MISS", BODY)
 
 
+def test_an_object_too_large_to_cache_is_checked_too(make_world):
+    world = make_world(cache={"size": 2**20})
+    body = payload(2**21)
+    world.put("key", body, checksum_headers("crc32c", body))
+    world.origin.fail(WrongChecksum())
+    assert failed(world.get("key"))
+    assert world.get("key").served == ("BYPASS", body)
+
+
+def test_a_reader_who_joins_a_bad_download_at_its_last_byte_is_failed_too(world):
+    world.put("key", BODY, CHECKSUMS["crc32c"])
+    world.origin.fail(WrongChecksum())
+    download = world.origin.hold_body(at=len(BODY) - 1)
+    first = world.begin_get("key")
+    first.read(3 * BLOCK)
+    first.close()
+    late = world.begin_get("key")
+    late.read(BLOCK)
+    download.release()
+    assert not late.finish().complete
+    assert world.get("key").served == ("MISS", BODY)
+
+
 def test_downloads_go_unchecked_when_validate_cold_get_is_off(world):
     world.set_props({"checksum.validate_cold_get": False})
     world.put("key", BODY, checksum_headers("crc32c", b"other bytes"))

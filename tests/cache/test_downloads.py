@@ -1,6 +1,7 @@
 """Downloads: streamed, shared, independent of their readers, and resumed."""
 
 import math
+import time
 
 import pytest
 
@@ -88,13 +89,18 @@ def test_a_download_goes_on_after_its_client_has_left_so_a_retry_hits(world, lea
 
 
 def test_an_unattended_download_is_given_up_and_leaves_no_short_entry(make_world):
-    world = make_world(cache={"unattended_fill": 0.05})
+    bound = 0.05
+    world = make_world(cache={"unattended_fill": bound})
     world.put("key", BODY)
     download = world.origin.hold_body(at=2 * BLOCK)
+    rest = world.origin.hold_body(at=2 * BLOCK + 1)
     reader = world.begin_get("key")
     reader.read(2 * BLOCK)
     reader.close()
-    wait_until(download.caller_has_left, "the proxy gives the download up")
+    world.catch_up()
+    time.sleep(bound)  # the passing of this time is the very thing under test
+    download.release()
+    wait_until(rest.caller_has_left, "the proxy gives the download up")
     assert world.get("key").served[1] == BODY
 
 
@@ -112,6 +118,13 @@ def test_a_broken_download_is_resumed_unseen_by_the_client(make_world, fault):
     assert resumed.headers["If-Match"] == stored.etag
     assert resumed.bytes_sent <= len(BODY) - 3 * BLOCK
     assert world.get("key").served == ("HIT", BODY)
+
+
+def test_an_object_too_large_to_cache_is_resumed_too(make_world):
+    world = make_world(origin={"retries": 1}, cache={"size": 2**20})
+    body = world.put("key", payload(2**21)).body
+    world.origin.fail(ShortBody(after=2**20 + 1))
+    assert world.get("key").served == ("BYPASS", body)
 
 
 def test_a_resumed_download_survives_an_origin_that_ignores_the_range(make_world):

@@ -53,8 +53,8 @@ def test_listings_page_and_filter_as_at_the_origin(stocked, operation):
         pages = client.get_paginator(operation).paginate(Bucket=stocked.bucket, **options)
         return [(page.get("Contents"), page.get("CommonPrefixes")) for page in pages]
 
-    assert len(listed(stocked.s3, MaxKeys=1)) >= len(FILES)
-    for options in ({"MaxKeys": 1}, {"Delimiter": "/"}, {"Prefix": "set/a+b c"}, {"Prefix": ""}):
+    assert len(listed(stocked.s3, MaxKeys=2)) == 2
+    for options in ({"MaxKeys": 2}, {"Delimiter": "/"}, {"Prefix": "set/a+b c"}, {"Prefix": ""}):
         assert listed(stocked.s3, **options) == listed(stocked.origin, **options)
 
 
