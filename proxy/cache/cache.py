@@ -112,7 +112,7 @@ class Cache:
             if self._validator.trusts(entry, demand):
                 asked = demand.fresh and entry.checked_at >= demand.arrived_at
                 return _Copy(entry, entry, Outcome.VALIDATED if asked else Outcome.HIT)
-            if search.check is None:
+            if search.check is None or search.check.sent_at < entry.checked_at:
                 search.check = await self._validator.check(
                     entry, demand, read_ahead=search.wants_body
                 )

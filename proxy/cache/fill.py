@@ -94,7 +94,8 @@ class Fill:
         self._announce()
         writer = BlockWriter(file, self.span.start, self.entry.block_size, self.entry.size)
         while (self._readers or not self.entry.gone) and (chunk := await self._feed.read()):
-            self._unrecorded |= await asyncio.to_thread(self._write, writer, chunk)
+            sums = await asyncio.to_thread(self._write, writer, chunk)
+            self._unrecorded |= sums
             self._written += len(chunk)
             if self._unrecorded and self._recording is None:
                 self._recording = asyncio.create_task(self._record())

@@ -28,7 +28,8 @@ def serve(
         str | None, Option(metavar="URL", help="The S3 endpoint to cache. [default: AWS S3]")
     ] = None,
     cache_dir: Annotated[
-        str | None, Option(metavar="DIR", help="Where the cache is kept. [default: ~/.cache/warmget]")
+        str | None,
+        Option(metavar="DIR", help="Where the cache is kept. [default: ~/.cache/warmget]"),
     ] = None,
     cache_size: Annotated[
         str | None, Option(metavar="SIZE", help="The most disk to use. [default: 100GiB]")

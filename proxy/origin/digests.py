@@ -1,7 +1,6 @@
 """The checksums that origins give, and the check of a download against them."""
 
 import hashlib
-import zlib
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Protocol
@@ -9,6 +8,7 @@ from typing import Protocol
 import crc32c
 import xxhash
 from awscrt import checksums
+from zlib_ng import zlib_ng
 
 from proxy.errors import ChecksumError
 from proxy.origin.protocol import Digest
@@ -43,7 +43,7 @@ _HASHERS: dict[str, Callable[[], Hasher]] = {
     "xxhash3": xxhash.xxh3_64,
     "xxhash128": xxhash.xxh3_128,
     "xxhash64": xxhash.xxh64,
-    "crc32": partial(_Crc, zlib.crc32, 4),
+    "crc32": partial(_Crc, zlib_ng.crc32, 4),  # ten times as fast as zlib's
     "sha1": partial(hashlib.sha1, usedforsecurity=False),
     "sha256": hashlib.sha256,
     "sha512": hashlib.sha512,

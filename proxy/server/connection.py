@@ -12,9 +12,7 @@ from typing import Any, cast
 import httptools
 from aiohttp import web
 
-from proxy.cache.read import Read
-from proxy.errors import S3Error
-from proxy.server.lane import Lane
+from proxy.server.lane import Lane, Rest
 from proxy.server.limits import MAX_HEADER_BYTES, MAX_HEADERS
 from proxy.server.wire import Wire
 
@@ -89,7 +87,7 @@ class Connection(asyncio.Protocol):
         self._closing = False
         self._framing = _Framing()
         self._handler: Handler | None = None  # made when first needed
-        self._finishing: asyncio.Task[None] | None = None  # the rest of a hit from the lane
+        self._finishing: asyncio.Task[None] | None = None  # a request that the lane has taken
         self._held: list[bytes] = []  # what came meanwhile
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -120,7 +118,7 @@ class Connection(asyncio.Protocol):
                 return
             if answer is not False:
                 self._at_rest = False
-                self._finishing = asyncio.create_task(self._finish_hit(answer))
+                self._finishing = asyncio.create_task(self._finish(answer))
                 return
         if self._finishing:
             self._held.append(data)
@@ -148,14 +146,13 @@ class Connection(asyncio.Protocol):
             self._handler.pause_writing()
         return self._handler
 
-    async def _finish_hit(self, read: Read) -> None:
+    async def _finish(self, rest: Rest) -> None:
         transport = self.wire.transport
         try:
-            with read:
-                await self.wire.send(b"", read, read.span)
+            await rest
         except BaseException as error:
             transport.abort()  # a body that merely stops short leaves the client waiting
-            if not isinstance(error, ConnectionError | S3Error):
+            if not isinstance(error, ConnectionError):
                 raise
             return
         self._finishing, self._at_rest = None, True

@@ -1,86 +1,85 @@
-"""The hit lane: plain hits, answered straight from the socket's callback.
+"""The hit lane: simple reads, taken straight from the socket's callback.
 
-aiohttp spends several times as long on a request as a hit takes. The lane sees each read from an
-idle connection first. It takes only one that holds exactly one whole GET or HEAD, for bytes that
-can be sent at once, and it answers by the same `parse_read` and `plan` as aiohttp's path. At the
-least doubt it declines, having written nothing.
+aiohttp spends several times as long on a request as a hit takes. So the lane sees each read from
+an idle connection first, and takes it if it holds exactly one whole GET or HEAD of an object. A
+plain hit is answered at once, with no task; any other read by the same `answer_read` as on
+aiohttp's path. At the least doubt the lane declines, having written nothing.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Coroutine
 from functools import lru_cache
-from typing import NamedTuple
 
 import httptools
 
 from proxy.cache.cache import Cache
 from proxy.cache.outcome import Outcome
-from proxy.cache.read import Read
 from proxy.errors import S3Error
+from proxy.origin.protocol import ObjectRef
+from proxy.origin.ranges import ByteRange, Span
 from proxy.server.limits import MAX_HEADER_BYTES, MAX_HEADERS
-from proxy.server.object_read import READ_HEADERS, ObjectRead, parse_read
+from proxy.server.object_read import OPTION_HEADERS, ObjectRead, ReadOptions, parse_options
+from proxy.server.reads import answer_read, send_body
 from proxy.server.reply import plan
-from proxy.server.target import parse_target
+from proxy.server.target import parse_path, parse_query
 from proxy.server.wire import Wire, end_of_head
+from proxy.store.entry import Entry
+
+# What is left to do for a request that the lane has taken. It may raise `ConnectionError`.
+Rest = Coroutine[None, None, None]
 
 # A request with one of these has a body, changes the connection, or may have come round a loop.
 _DECLINED_HEADERS = frozenset(
-    {
-        "content-length",
-        "transfer-encoding",
-        "expect",
-        "upgrade",
-        "via",
-        "proxy-connection",
-        "sec-websocket-key1",
-    }
+    {"content-length", "transfer-encoding", "expect", "upgrade", "proxy-connection"}
+    | {"sec-websocket-key1", "via"}
 )
+_HIT = Outcome.HIT
 
 
-class _Shape(NamedTuple):
+class _Shape:
     """What follows from a request's header names. A client sends the same ones time after time."""
 
-    names: tuple[str, ...]  # of the headers that matter, in lower case
-    values: Callable[[dict[bytes, bytes]], tuple[bytes, ...]]
+    def __init__(self, spellings: dict[str, bytes]) -> None:
+        # Host twice, since `itemgetter` gives a tuple only for several names.
+        self.names = ["host", "host", *spellings.keys() & {"connection", *OPTION_HEADERS}]
+        self.values = operator.itemgetter(*[spellings[name] for name in self.names])
+        self.range = spellings.get("range")
+        self.line_count = len(spellings) + 2  # with the request line, and the empty one
 
 
 @lru_cache(maxsize=256)
-def _shape(raw_names: tuple[bytes, ...]) -> _Shape | None:
-    by_name = {name.decode().lower(): name for name in raw_names}
-    if len(by_name) < len(raw_names) or len(by_name) >= MAX_HEADERS or "host" not in by_name:
+def _shape(names: tuple[bytes, ...]) -> _Shape | None:
+    spellings = {name.decode().lower(): name for name in names}
+    is_plain = len(spellings) == len(names) < MAX_HEADERS and "host" in spellings
+    return _Shape(spellings) if is_plain and _DECLINED_HEADERS.isdisjoint(spellings) else None
+
+
+@lru_cache(maxsize=2**12)
+def _options(
+    method: bytes, query: bytes, latest: bool, shape: _Shape, values: tuple[bytes, ...]
+) -> ReadOptions | None:
+    headers = dict(zip(shape.names, [value.decode().strip(" \t") for value in values], strict=True))
+    if headers.get("connection", "keep-alive").lower() != "keep-alive":
         return None
-    if not _DECLINED_HEADERS.isdisjoint(by_name):
-        return None
-    # Host twice, since `itemgetter` gives a tuple only for several names.
-    names = ("host", "host", *sorted(by_name.keys() & {"connection", *READ_HEADERS}))
-    return _Shape(names, operator.itemgetter(*[by_name[name] for name in names]))
+    return parse_options(method.decode(), dict(parse_query(query.decode())), headers, latest=latest)
 
 
 @lru_cache(maxsize=2**14)
-def _parse(
-    method: bytes, url: bytes, shape: _Shape, values: tuple[bytes, ...]
-) -> ObjectRead | None:
-    try:
-        headers = {
-            name: value.decode().strip() for name, value in zip(shape.names, values, strict=True)
-        }
-        if headers.get("connection", "keep-alive").lower() != "keep-alive":
-            return None
-        read = parse_read(method.decode(), parse_target(url.decode()), headers)
-    except (S3Error, UnicodeError):
-        return None
-    return None if read is None or read.latest else read
+def _target(url: bytes) -> tuple[ObjectRef, bytes, bool]:
+    path, _, query = url.partition(b"?")
+    bucket, key, latest = parse_path(path.decode())
+    return ObjectRef(bucket, key), query, latest
 
 
-class _Recogniser:
-    """Parses one whole request at a time. The parser's callbacks are C functions, for speed."""
+class _Parser:
+    """Its callbacks are C functions, for speed."""
 
     def __init__(self) -> None:
         self.urls: list[bytes] = []
         self.headers: dict[bytes, bytes] = {}
         self.on_url = self.urls.append
         self.on_header = self.headers.__setitem__
-        self.parser = httptools.HttpRequestParser(self)
+        self.http = httptools.HttpRequestParser(self)
 
 
 class Lane:
@@ -88,49 +87,65 @@ class Lane:
         self._cache = cache
         self._blocks = cache.store.blocks
         self._note_read = cache.store.volume.policy.on_read
-        self._recogniser = _Recogniser()
+        self._parser = _Parser()
 
-    def serve(self, data: bytes, wire: Wire) -> bool | Read:
-        """False if it declines, and True if it has answered; or else what is left to send."""
-        read = self._recognise(data)
-        if read is None:
+    def serve(self, data: bytes, wire: Wire) -> bool | Rest:
+        """False if it declines, and True if it has answered; or else what is left to do."""
+        if len(data) > MAX_HEADER_BYTES or not data.endswith(b"\r\n\r\n"):
             return False
         try:
-            entry = self._cache.plain_hit(read.ref)
-            if entry is None:
-                return False
-            head, span = plan(read, entry, Outcome.HIT)
-        except S3Error:
+            read = self._recognise(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade, S3Error, UnicodeError):
+            read = None
+        if read is None:
+            self._parser = _Parser()  # the old one may be inside a message, or past its last
             return False
-        if not span.length:
-            wire.send_now(head + end_of_head(), b"")
-            return True
-        piece = self._blocks.ready(entry, span) if entry.holds(span) else None
+        try:
+            answer = self._hit(wire, *read)
+        except S3Error:
+            answer = False
+        return answer or answer_read(self._cache, wire, ObjectRead(*read))
+
+    def _recognise(self, data: bytes) -> tuple[ObjectRef, ByteRange | None, ReadOptions] | None:
+        parser = self._parser
+        http, headers = parser.http, parser.headers
+        headers.clear()
+        http.feed_data(data)
+        shape = _shape(tuple(headers))
+        # With no line to spare, no header is repeated and nothing follows the request.
+        if not shape or data.count(b"\n") != shape.line_count or http.get_http_version() != "1.1":
+            return None
+        ref, query, latest = _target(parser.urls.pop())
+        options = _options(http.get_method(), query, latest, shape, shape.values(headers))
+        if options is None or not ref.key:
+            return None
+        if options.version_id:
+            ref = ref._replace(version_id=options.version_id)
+        if shape.range is None:
+            return ref, None, options
+        return ref, ByteRange.parse(headers[shape.range].decode().strip(" \t")), options
+
+    def _hit(
+        self, wire: Wire, ref: ObjectRef, byte_range: ByteRange | None, options: ReadOptions
+    ) -> bool | Rest:
+        if options.latest or (entry := self._cache.plain_hit(ref)) is None:
+            return False
+        if byte_range is not None:
+            head, span = plan(options, byte_range, entry, _HIT)
+        elif entry.memo is not None and entry.memo[0] is options:
+            _, head, span = entry.memo
+        else:
+            head, span = plan(options, None, entry, _HIT)
+            entry.memo = options, head, span
+        start, stop = span
+        piece = b"" if start == stop else self._blocks.ready(entry, span)
         if piece is None:
             return False
-        self._note_read(entry)
-        sent = span.start + wire.send_now(head + end_of_head(), piece)
-        return sent == span.stop or self._cache.finish_hit(entry, span, sent)
+        if options.has_body:
+            self._note_read(entry)
+        sent = start + wire.send_now(head + end_of_head(), piece)
+        return sent == stop or self._finish_hit(wire, entry, span, sent)
 
-    def _recognise(self, data: bytes) -> ObjectRead | None:
-        if len(data) > MAX_HEADER_BYTES or not data.endswith(b"\r\n\r\n"):
-            return None
-        recogniser = self._recogniser
-        parser, urls, headers = recogniser.parser, recogniser.urls, recogniser.headers
-        urls.clear()
-        headers.clear()
-        try:
-            parser.feed_data(data)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            self._recogniser = _Recogniser()
-            return None
-        shape = _shape(tuple(headers))
-        # A line for the request, one for each header and an empty one: no repeat, and no more.
-        is_single = data.count(b"\n") == len(headers) + 2
-        if not (shape and is_single and parser.get_http_version() == "1.1"):
-            self._recogniser = _Recogniser()  # the parser may be inside a message
-            return None
-        read = _parse(parser.get_method(), urls[0], shape, shape.values(headers))
-        if read is None:
-            self._recogniser = _Recogniser()  # it refuses all that follows `Connection: close`
-        return read
+    async def _finish_hit(self, wire: Wire, entry: Entry, span: Span, sent: int) -> None:
+        with self._cache.finish_hit(entry, span, sent) as read:
+            await send_body(wire, b"", read, read.span)

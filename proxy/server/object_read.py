@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from proxy.errors import RequestError
@@ -38,39 +39,55 @@ _RELAYED_HEADERS = (
     "x-amz-request-payer",
     "if-range",
 )
-# Every header that `parse_read` looks at.
-READ_HEADERS = frozenset(
-    {"range", "cache-control", "x-amz-checksum-mode", *conditions.HEADERS, *_RELAYED_HEADERS}
+# Every header that `parse_options` looks at.
+OPTION_HEADERS = frozenset(
+    {"cache-control", "x-amz-checksum-mode", *conditions.HEADERS, *_RELAYED_HEADERS}
 )
 
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 
 
-class ObjectRead(NamedTuple):
-    ref: ObjectRef
+@dataclass(frozen=True, slots=True)
+class ReadOptions:
+    """The part of a read that tends to be the same for many objects."""
+
     has_body: bool  # GET, and not HEAD
-    byte_range: ByteRange | None
+    version_id: str
     latest: bool
     wants_checksums: bool
     conditions: Conditions | None
     overrides: Mapping[str, str]
 
 
+class ObjectRead(NamedTuple):
+    ref: ObjectRef
+    byte_range: ByteRange | None
+    options: ReadOptions
+
+
 def parse_read(method: str, target: Target, headers: Mapping[str, str]) -> ObjectRead | None:
     """None for a request that must be relayed. Header names are in lower case."""
-    query = target.query
-    if method not in ("GET", "HEAD") or not target.key:
+    options = target.key and parse_options(method, target.query, headers, latest=target.latest)
+    if not options:
         return None
-    if any(name in headers for name in _RELAYED_HEADERS) or not all(map(_is_understood, query)):
+    ref = ObjectRef(target.bucket, target.key, options.version_id)
+    return ObjectRead(ref, ByteRange.parse(headers.get("range", "")), options)
+
+
+def parse_options(
+    method: str, query: Mapping[str, str], headers: Mapping[str, str], *, latest: bool
+) -> ReadOptions | None:
+    if method not in ("GET", "HEAD") or not all(map(_is_understood, query)):
+        return None
+    if any(name in headers for name in _RELAYED_HEADERS):
         return None
     if query.get("versionId") == "":
         raise RequestError(400, "InvalidArgument", "Version id cannot be the empty string")
     checksum_mode = headers.get("x-amz-checksum-mode") or query.get("x-amz-checksum-mode", "")
-    return ObjectRead(
-        ObjectRef(target.bucket, target.key, query.get("versionId", "")),
+    return ReadOptions(
         has_body=method == "GET",
-        byte_range=ByteRange.parse(headers["range"]) if "range" in headers else None,
-        latest=wants_latest(query, headers.get("cache-control", "")) or target.latest,
+        version_id=query.get("versionId", ""),
+        latest=wants_latest(query, headers.get("cache-control", "")) or latest,
         wants_checksums=checksum_mode.upper() == "ENABLED",
         conditions=Conditions.of(headers),
         overrides=_overrides(query),

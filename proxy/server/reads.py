@@ -1,44 +1,41 @@
-"""GET and HEAD of objects, for all that the hit lane leaves to aiohttp."""
+"""Answering a GET or HEAD of an object, whether the lane or aiohttp took the request."""
 
 import logging
 from functools import partial
-from typing import cast
-
-from aiohttp import HttpVersion10, web
 
 from proxy.cache.cache import Cache
+from proxy.cache.read import Read
 from proxy.errors import S3Error
-from proxy.server.connection import Handler
+from proxy.origin.ranges import Span
 from proxy.server.object_read import ObjectRead
-from proxy.server.reply import needs_bytes, plan
-from proxy.server.responses import Written, aborted
-from proxy.server.wire import end_of_head
+from proxy.server.reply import needs_bytes, plan, plan_error
+from proxy.server.wire import Wire, end_of_head
 
 log = logging.getLogger(__name__)
 
 
-async def answer_read(cache: Cache, request: web.BaseRequest, read: ObjectRead) -> Written:
-    wire = cast(Handler, request.protocol).wire
-    ref = read.ref
-    if not read.has_body:
-        description, outcome = await cache.head(ref, latest=read.latest)
-        await wire.send_head(_finish(plan(read, description, outcome).head, request))
-        return Written(keep_alive=request.keep_alive)
+async def answer_read(cache: Cache, wire: Wire, read: ObjectRead, connection: bytes = b"") -> None:
+    """`connection` is the Connection header, if one is needed. Raises `ConnectionError`."""
+    ref, byte_range, options = read
+    try:
+        if not options.has_body:
+            description, outcome = await cache.head(ref, latest=options.latest)
+            head, _ = plan(options, byte_range, description, outcome)
+            await wire.send_bytes(head + connection + end_of_head())
+            return
+        wanted = partial(needs_bytes, options)
+        with await cache.get(ref, byte_range, latest=options.latest, wanted=wanted) as found:
+            head, span = plan(options, byte_range, found.description, found.outcome)
+            await send_body(wire, head + connection + end_of_head(), found, span)
+    except S3Error as error:
+        head, body = plan_error(error)
+        await wire.send_bytes(head + connection + end_of_head() + body * options.has_body)
 
-    wanted = partial(needs_bytes, read)
-    with await cache.get(ref, read.byte_range, latest=read.latest, wanted=wanted) as found:
-        head, span = plan(read, found.description, found.outcome)
-        try:
-            await wire.send(_finish(head, request), found, span)
-        except S3Error as error:
-            log.warning("%s/%r: cut off a response: %s", ref.bucket, ref.key, error)
-            return aborted(request)
-    return Written(keep_alive=request.keep_alive)
 
-
-def _finish(head: bytes, request: web.BaseRequest) -> bytes:
-    if not request.keep_alive:
-        head += b"Connection: close\r\n"
-    elif request.version == HttpVersion10:
-        head += b"Connection: keep-alive\r\n"
-    return head + end_of_head()
+async def send_body(wire: Wire, head: bytes, read: Read, span: Span) -> None:
+    """Once the head is out, a failure can be told only by a `ConnectionError`."""
+    try:
+        await wire.send(head, read, span)
+    except S3Error as error:
+        log.warning("cut off a response: %s", error)
+        raise ConnectionAbortedError from error

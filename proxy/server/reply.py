@@ -1,79 +1,79 @@
 """The status, headers and span that answer a read. No I/O: the lane and aiohttp both use it."""
 
-from typing import NamedTuple
+from http.client import responses
 
 from proxy.cache.outcome import Outcome
-from proxy.errors import RequestError
-from proxy.origin.ranges import Span
+from proxy.errors import RequestError, S3Error
+from proxy.origin.ranges import ByteRange, Span
 from proxy.server.conditions import Validators
-from proxy.server.object_read import ObjectRead
+from proxy.server.object_read import ReadOptions
+from proxy.server.responses import error_document
 from proxy.store.description import Description, header_lines
 
 _NOTHING = Span(0, 0)
+_COMMON = b"Content-Length: %d\r\nAccept-Ranges: bytes\r\n%b%b"
+_WHOLE = b"HTTP/1.1 200 OK\r\n" + _COMMON
+_PART = b"HTTP/1.1 206 Partial Content\r\nContent-Range: bytes %d-%d/%d\r\n" + _COMMON
 _KEPT_IN_304 = ("etag", "last-modified", "cache-control", "expires", "x-amz-version-id")
 _X_CACHE = {outcome: f"X-Cache: {outcome}\r\n".encode() for outcome in Outcome}
 
 
-class Reply(NamedTuple):
-    head: bytes  # the status line and headers, less the date and the empty line
-    span: Span  # the bytes that follow
+def plan(
+    options: ReadOptions, byte_range: ByteRange | None, description: Description, outcome: Outcome
+) -> tuple[bytes, Span]:
+    """The head, less its date and its empty line, and the bytes that follow it.
 
-
-def plan(read: ObjectRead, description: Description, outcome: Outcome) -> Reply:
-    """Raises `RequestError` for a failed precondition or a range outside the object."""
+    Raises `RequestError` for a failed precondition or a range outside the object.
+    """
     lines = description.lines
-    if read.conditions and _is_unchanged(read, description):
+    if options.conditions and _is_unchanged(options, description):
         kept = [header for header in description.headers if header[0].lower() in _KEPT_IN_304]
         head = b"HTTP/1.1 304 Not Modified\r\n" + header_lines(kept) + _X_CACHE[outcome]
-        return Reply(head, _NOTHING)
-    if read.overrides:
-        replaced = {name.lower() for name in read.overrides}
+        return head, _NOTHING
+    if options.overrides:
+        replaced = {name.lower() for name in options.overrides}
         kept = [header for header in description.headers if header[0].lower() not in replaced]
-        lines = header_lines([*kept, *read.overrides.items()])
+        lines = header_lines([*kept, *options.overrides.items()])
 
     size = description.size
-    span = _span(read, size)
-    if read.byte_range and span.length:
-        status = b"206 Partial Content\r\nContent-Range: bytes %d-%d/%d" % (
-            span.start,
-            span.stop - 1,
-            size,
-        )
-    else:
-        status = b"200 OK"
-    if span.length == size:
+    start, stop = span = Span(0, size) if byte_range is None else _satisfy(byte_range, size)
+    if stop - start == size:
         lines += description.whole_lines
-        if read.wants_checksums:
+        if options.wants_checksums:
             lines += description.checksum_lines
-    head = b"HTTP/1.1 %b\r\nContent-Length: %d\r\nAccept-Ranges: bytes\r\n%b%b" % (
-        status,
-        span.length,
-        lines,
-        _X_CACHE[outcome],
-    )
-    return Reply(head, span if read.has_body else _NOTHING)
+    if byte_range is None or not size:
+        head = _WHOLE % (size, lines, _X_CACHE[outcome])
+    else:
+        head = _PART % (start, stop - 1, size, stop - start, lines, _X_CACHE[outcome])
+    return head, span if options.has_body else _NOTHING
 
 
-def needs_bytes(read: ObjectRead, description: Description) -> bool:
+def plan_error(error: S3Error) -> tuple[bytes, bytes]:
+    """The head, as `plan` gives it, and the body."""
+    body = error_document(error)
+    status = f"HTTP/1.1 {error.status} {responses.get(error.status, 'Error')}\r\n".encode()
+    headers = {**error.headers, "Content-Type": "application/xml", "Content-Length": str(len(body))}
+    return status + header_lines(list(headers.items())), body
+
+
+def needs_bytes(options: ReadOptions, description: Description) -> bool:
     try:
-        return not (read.conditions and _is_unchanged(read, description))
+        return not (options.conditions and _is_unchanged(options, description))
     except RequestError:
         return False
 
 
-def _is_unchanged(read: ObjectRead, description: Description) -> bool:
-    assert read.conditions is not None
+def _is_unchanged(options: ReadOptions, description: Description) -> bool:
+    assert options.conditions is not None
     headers = {name.lower(): value for name, value in description.headers}
     current = Validators(headers.get("etag"), headers.get("last-modified"))
-    if failure := read.conditions.failure(current):
+    if failure := options.conditions.failure(current):
         raise failure
-    return read.conditions.not_modified(current)
+    return options.conditions.not_modified(current)
 
 
-def _span(read: ObjectRead, size: int) -> Span:
-    if read.byte_range is None:
-        return Span(0, size)
-    span = read.byte_range.within(size)
+def _satisfy(byte_range: ByteRange, size: int) -> Span:
+    span = byte_range.within(size)
     if span is None:
         raise RequestError(
             416,

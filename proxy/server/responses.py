@@ -40,10 +40,14 @@ def xml_text(text: str) -> str:
     return escape(_NOT_IN_XML.sub("\ufffd", text), {"\r": "&#13;"})
 
 
-def xml_error(error: S3Error) -> web.Response:
+def error_document(error: S3Error) -> bytes:
     fields = {"Code": error.code, "Message": error.message, **error.details}
     elements = "".join(f"<{name}>{xml_text(text)}</{name}>" for name, text in fields.items())
-    body = f'<?xml version="1.0" encoding="UTF-8"?>\n<Error>{elements}</Error>'.encode()
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n<Error>{elements}</Error>'.encode()
+
+
+def xml_error(error: S3Error) -> web.Response:
+    body = error_document(error)
     return web.Response(
         status=error.status, headers=error.headers, body=body, content_type="application/xml"
     )

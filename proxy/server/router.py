@@ -1,16 +1,18 @@
 """Where each request that reaches aiohttp goes, and how its failure is told."""
 
 import logging
+from typing import cast
 
-from aiohttp import web
+from aiohttp import HttpVersion10, web
 
 from proxy.cache.cache import Cache
 from proxy.errors import RequestError, S3Error
+from proxy.server.connection import Handler
 from proxy.server.control import Control
 from proxy.server.object_read import parse_read
 from proxy.server.reads import answer_read
 from proxy.server.relay import relay_read
-from proxy.server.responses import aborted, json_error, xml_error
+from proxy.server.responses import Written, aborted, json_error, xml_error
 from proxy.server.target import is_own_route, parse_target
 
 log = logging.getLogger(__name__)
@@ -39,10 +41,18 @@ class Router:
             raise RequestError(508, "LoopDetected", message)
         target = parse_target(request.raw_path)
         if read := parse_read(request.method, target, headers):
-            return await answer_read(self._cache, request, read)
+            wire = cast(Handler, request.protocol).wire
+            await answer_read(self._cache, wire, read, _connection_header(request))
+            return Written(keep_alive=request.keep_alive)
         if request.method not in ("GET", "HEAD"):
             raise RequestError(501, "NotImplemented", "warmget serves only reads.")
         return await relay_read(self._cache.buckets.get(target.bucket).origin, request, target)
+
+
+def _connection_header(request: web.BaseRequest) -> bytes:
+    if not request.keep_alive:
+        return b"Connection: close\r\n"
+    return b"Connection: keep-alive\r\n" if request.version == HttpVersion10 else b""
 
 
 def _by_lower_name(request: web.BaseRequest) -> dict[str, str]:

@@ -2,9 +2,7 @@
 
 import asyncio
 import contextlib
-import gc
 import logging
-import resource
 import socket
 from collections.abc import AsyncIterator, Callable
 from functools import partial
@@ -17,6 +15,7 @@ from proxy.config.settings import Settings
 from proxy.server.listener import listening, url_of
 from proxy.server.site import Site, open_site
 from proxy.server.supervisor import STOP_SIGNALS, Supervisor
+from proxy.server.tuning import raise_file_limit, tune_for_serving
 from proxy.server.worker import working
 
 log = logging.getLogger(__name__)
@@ -38,8 +37,7 @@ async def running(settings: Settings) -> AsyncIterator[Server]:
 
 def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT. Raises `StartError`."""
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    raise_file_limit()
     count = settings.server.workers
     with listening(settings.server, count) as listeners, open_site(settings) as site:
         announce = partial(log.info, "listening on %s", url_of(listeners[0]))
@@ -55,7 +53,7 @@ def _work(site: Site, number: int, listener: socket.socket, on_ready: Callable[[
         for stop_signal in STOP_SIGNALS:
             asyncio.get_running_loop().add_signal_handler(stop_signal, stop.set)
         async with working(site, number, listener):
-            gc.freeze()  # what is loaded by now lives for good, and need not be searched for cycles
+            tune_for_serving()
             on_ready()
             await stop.wait()
 

@@ -29,18 +29,25 @@ def is_own_route(raw_target: str) -> bool:
 
 
 def parse_target(raw_target: str) -> Target:
-    stripped = _strip_latest(raw_target)
-    path, _, query = stripped.partition("?")
+    path, _, query = raw_target.partition("?")
+    bucket, key, latest = parse_path(path)
+    return Target(bucket, key, dict(parse_query(query)), latest)
+
+
+def parse_path(raw_path: str) -> tuple[str, str, bool]:
+    """The bucket, the key, and whether the path is under the endpoint that always validates."""
+    path = _strip_latest(raw_path)
     if path and not path.startswith("/"):
         raise RequestError(400, "InvalidURI", "The request's target is not a path.")
     bucket, _, key = path[1:].partition("/")
-    bucket, key = decode(bucket), decode(key)
+    if "%" in path or not path.isascii():
+        bucket, key = decode(bucket), decode(key)
     if bucket or key:
         check_bucket_name(bucket)
     if len(key.encode()) > _MAX_KEY_BYTES:
         message = f"A key can have up to {_MAX_KEY_BYTES} bytes."
         raise RequestError(400, "KeyTooLongError", message)
-    return Target(bucket, key, dict(parse_query(query)), latest=stripped != raw_target)
+    return bucket, key, path != raw_path
 
 
 def parse_query(query: str) -> list[tuple[str, str]]:

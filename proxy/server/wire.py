@@ -55,8 +55,9 @@ class Wire:
 
     async def send(self, head: bytes, read: Read, span: Span) -> None:
         """Send a head, which may be empty, and a span of the read. Raises `ConnectionError`."""
+        await self._drain()
         if not span.length:
-            await self.send_head(head)
+            await self.send_bytes(head)
         self._sender = asyncio.current_task()
         try:
             offset = span.start
@@ -66,8 +67,8 @@ class Wire:
         finally:
             self._sender = None
 
-    async def send_head(self, head: bytes) -> None:
-        await self._send_piece(head, b"")
+    async def send_bytes(self, data: bytes) -> None:
+        await self._send_piece(data, b"")
 
     def send_now(self, head: bytes, piece: Piece) -> int:
         """Send the head, and as much of the piece as takes no waiting. Must not be `paused`."""

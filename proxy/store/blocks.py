@@ -26,31 +26,38 @@ class BlockReader:
     def __init__(self, files: ObjectFiles) -> None:
         self._files = files
         self._open: dict[int, BlockFile] = {}
+        self._idle: dict[int, BlockFile] = {}  # not used since the last sweep
         self._max_open = min(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 4096)
 
-    def close_files(self) -> None:
+    def sweep(self) -> None:
         """Called every second, so that an evicted file's space does not stay taken."""
-        self._open.clear()
+        self._open, self._idle = {}, self._open
+
+    def close(self) -> None:
+        self._open, self._idle = {}, {}
 
     def suspect(self, entry: Entry) -> None:
         """Open the entry's file afresh, and check each block again before it is next served."""
         self._open.pop(entry.id, None)
+        self._idle.pop(entry.id, None)
         entry.suspect_blocks()
 
     def ready(self, entry: Entry, span: Span) -> Piece | None:
-        """The start of a span of stored blocks, or all of it, if that needs no waiting."""
+        """The start of a span, or all of it, if it is all stored and that needs no waiting."""
         start, stop = span
         if entry.body is not None:
             return entry.body[start:stop]
+        if entry.stored != entry.size and not entry.holds(span):
+            return None
         try:
             if entry.size <= SMALL_BODY and entry.stored == entry.size:
                 entry.body = self._check_now(self._files.open(entry.id), entry)
                 return None if entry.body is None else entry.body[start:stop]
-            file = self._open.get(entry.id) or self._keep(entry, self._files.open(entry.id))
+            file = self._open.get(entry.id) or self._reopen(entry)
             if stop - start > _PIECE_BYTES:
                 span = Span(start, start + _PIECE_BYTES)
-            blocks = entry.blocks(span)
-            if entry.sound.find(0, blocks.start, blocks.stop) < 0:
+            step = entry.block_size
+            if entry.sound.find(0, start // step, -(-span.stop // step)) < 0:
                 return Extent(file, span) if file.is_resident(span) else None
             if entry.size <= _INLINE_CHECK_BYTES and self._check_now(file, entry):
                 return Extent(file, span)
@@ -90,8 +97,13 @@ class BlockReader:
             await asyncio.to_thread(file.read, span)
         return Extent(file, span)
 
+    def _reopen(self, entry: Entry) -> BlockFile:
+        file = self._idle.pop(entry.id, None) or self._files.open(entry.id)
+        file.forget_residency()
+        return self._keep(entry, file)
+
     def _keep(self, entry: Entry, file: BlockFile) -> BlockFile:
-        if len(self._open) < self._max_open:
+        if len(self._open) + len(self._idle) < self._max_open:
             self._open[entry.id] = file
         return file
 

@@ -14,6 +14,8 @@ SMALL_BODY = 2**15
 
 _HOT_BYTES = 96 * 2**20
 _ENTRY_BYTES = 1600  # an `Entry` with typical headers, and its place in the map
+# A miss looks several times before it fetches.
+_MAX_ABSENT = 4096
 
 _BY_NAME = f"SELECT {COLUMNS} FROM entries WHERE bucket = ? AND key = ? AND version_id = ?"
 
@@ -30,6 +32,7 @@ class Catalog:
         self._connection = Connection(volume)
         self._hot: OrderedDict[ObjectRef, Entry] = OrderedDict()
         self._hot_bytes = 0
+        self._absent: dict[ObjectRef, int] = {}  # with the stamp under which each was not found
 
     def close(self) -> None:
         self._connection.close()
@@ -41,6 +44,8 @@ class Catalog:
             return known
         slot = self._shared.slot(ref)
         stamp = self._stamps[slot]  # before the row, so that a change between the two shows
+        if self._absent.get(ref) == stamp:
+            return None
         try:
             row = self._connection.get().execute(_BY_NAME, ref).fetchone()
             if known is not None:
@@ -48,18 +53,24 @@ class Catalog:
                     known.update(row, stamp)
                     return known
                 self._forget(ref)
-            return None if row is None else self._remember(Entry(ref, row, slot, stamp))
+            if row is not None:
+                return self._remember(Entry(ref, row, slot, stamp))
         except DISK_FAILURES as error:
             self._forget(ref)
             self._health.failed(error)
             return None
+        if len(self._absent) >= _MAX_ABSENT:
+            self._absent.clear()
+        self._absent[ref] = stamp
+        return None
 
-    def adopt(self, ref: ObjectRef, row: Row) -> Entry:
-        """The entry for a row that was just inserted, even if it has gone again since."""
-        entry = self.lookup(ref)
-        if entry is None or entry.id != row[0]:
-            entry = Entry(ref, row, self._shared.slot(ref), stamp=-1)
-        return entry
+    def adopt(self, ref: ObjectRef, row: Row, stamp: int) -> Entry:
+        """The entry for a row that was just inserted, and left the given stamp."""
+        known = self._hot.get(ref)
+        if known is not None and known.id == row[0]:
+            return known
+        self._forget(ref)
+        return self._remember(Entry(ref, row, self._shared.slot(ref), stamp))
 
     def refresh(self, entry: Entry) -> None:
         """Bring an entry that a reader holds up to date, or mark it as gone."""

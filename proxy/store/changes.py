@@ -56,10 +56,12 @@ class _Blocks:
         return length
 
 
-def insert(transaction: Transaction, sighting: Sighting, content: range | bytes) -> Row | None:
+def insert(
+    transaction: Transaction, sighting: Sighting, content: range | bytes
+) -> tuple[Row, int] | None:
     """Replace the object's entry. `content` is the blocks to reserve, or else the whole body.
 
-    Returns None, and leaves no older entry, if the new one is not let in.
+    Returns the row and its stamp; or None, leaving no older entry, if the new one is not let in.
     """
     ref, source, description, sent_at, fresh = sighting
     db, volume = transaction.db, transaction.volume
@@ -86,8 +88,7 @@ def insert(transaction: Transaction, sighting: Sighting, content: range | bytes)
     file = transaction.create_file(row[0])
     if isinstance(content, bytes):
         file.write(0, content)
-    transaction.changed(ref)
-    return row
+    return row, transaction.changed(ref)
 
 
 def reserve(transaction: Transaction, entry: Entry, wanted: range) -> bool:

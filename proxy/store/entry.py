@@ -49,6 +49,7 @@ class Entry(Description):
         "fresh",
         "gone",
         "id",
+        "memo",
         "ref",
         "repairs",
         "slot",
@@ -101,6 +102,7 @@ class Entry(Description):
         if not intact:
             raise DamagedRowError(f"the row of entry {self.id} fails its checksum")
         self.stamp = stamp
+        self.memo: Any = None  # whatever a reader has worked out from this row
         if repairs != self.repairs:
             self.repairs = repairs
             self.suspect_blocks()

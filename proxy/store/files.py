@@ -15,6 +15,7 @@ FOLDER_BITS = 10  # a folder holds 1,024 consecutive ids
 
 # Linux reads ahead in runs, so one page in this many bytes speaks well enough for the others.
 _PROBE_STEP = 2**20
+_NOWHERE = Span(0, 0)
 
 
 class BlockFile:
@@ -24,7 +25,7 @@ class BlockFile:
 
     def __init__(self, fd: int) -> None:
         self.fd = fd
-        self._resident = Span(0, 0)
+        self._resident = _NOWHERE
 
     def __del__(self) -> None:
         os.close(self.fd)
@@ -54,6 +55,9 @@ class BlockFile:
                 return False
         self._resident = span
         return True
+
+    def forget_residency(self) -> None:
+        self._resident = _NOWHERE
 
     def write(self, offset: int, data: bytes | memoryview) -> None:
         rest = memoryview(data)

@@ -1,6 +1,5 @@
 """What the workers of one server share in memory. It is made before they fork."""
 
-import enum
 import mmap
 import struct
 import time
@@ -21,16 +20,19 @@ def name_hash(bucket: str, key: str) -> int:
     return zlib.crc32(f"{bucket}/{key}".encode())
 
 
-class Cell(enum.IntEnum):
+class Cell:
+    """Places in `Shared.cells`. Hits read them, and an enum would be several times slower."""
+
     INDEX_EPOCH = 0  # changes when the index is replaced
     PROPERTIES_EPOCH = 1  # changes with the run-time bucket properties
     TRUSTED_AFTER = 2  # an entry last checked before this time is validated before use
     DEGRADED = 3  # whether the disk is failing
+    COUNT = 4
 
 
 class Shared:
     def __init__(self) -> None:
-        self.cells = shared_integers(len(Cell))
+        self.cells = shared_integers(Cell.COUNT)
         # What a worker remembers of an object holds while the stamp in its slot is unchanged.
         self.stamps = shared_integers(_STAMP_SLOTS)
         self._condemned = shared_integers(_CONDEMNED_SLOTS)
@@ -44,8 +46,8 @@ class Shared:
     def slot(ref: ObjectRef) -> int:
         return name_hash(ref.bucket, ref.key) % _STAMP_SLOTS
 
-    def restamp(self, ref: ObjectRef) -> None:
-        self.stamps[self.slot(ref)] = self.now()
+    def restamp(self, ref: ObjectRef, stamp: int) -> None:
+        self.stamps[self.slot(ref)] = stamp
 
     def restamp_all(self) -> None:
         self.stamps[:] = memoryview(struct.pack("q", self.now()) * _STAMP_SLOTS).cast("q")

@@ -40,7 +40,7 @@ class Store:
             await self.change(lambda transaction: changes.record_uses(transaction, hot))
         await self._writer.close()
         self.catalog.close()
-        self.blocks.close_files()
+        self.blocks.close()
 
     async def change(self, change: Callable[[Transaction], T]) -> T:
         """Run a function in a transaction. Raises `DiskError`."""
@@ -54,18 +54,18 @@ class Store:
 
         `content` is the whole body, or else the blocks that a fill is about to write.
         """
-        row = None
+        inserted = None
         try:
             if not self.health.degraded:
-                row = await self.change(lambda txn: changes.insert(txn, sighting, content))
+                inserted = await self.change(lambda txn: changes.insert(txn, sighting, content))
         except DiskError:
             pass
-        if row is None:
+        if inserted is None:
             old = self.catalog.lookup(sighting.ref)
             if old is not None and old.checked_at <= sighting.sent_at:
                 await self.remove(old)
             return None
-        entry = self.catalog.adopt(sighting.ref, row)
+        entry = self.catalog.adopt(sighting.ref, *inserted)
         if isinstance(content, bytes):
             entry.sound[:] = b"\1" * len(entry.sound)
             entry.body = content if entry.size <= SMALL_BODY else None

@@ -17,14 +17,16 @@ class Transaction:
     def __init__(self, db: sqlite3.Connection, volume: Volume) -> None:
         self.db = db
         self.volume = volume
-        self._changed: set[ObjectRef] = set()
+        self._changed: dict[ObjectRef, int] = {}
         self._created: list[int] = []
         self._thinned: set[int] = set()
         self._sequels: list[Callable[[], None]] = []
 
-    def changed(self, ref: ObjectRef) -> None:
-        """Have every worker read this object's row again."""
-        self._changed.add(ref)
+    def changed(self, ref: ObjectRef) -> int:
+        """Have every worker read this object's row again. Returns the stamp that will say so."""
+        self._changed.pop(ref, None)  # of two changes in one slot, the later must be stamped last
+        stamp = self._changed[ref] = self.volume.shared.now()
+        return stamp
 
     def after_commit(self, sequel: Callable[[], None]) -> None:
         self._sequels.append(sequel)
@@ -57,8 +59,8 @@ class Transaction:
             raise
         finally:
             # After the commit: a worker that reads the new stamp must find the new row.
-            for ref in self._changed:
-                self.volume.shared.restamp(ref)
+            for ref, stamp in self._changed.items():
+                self.volume.shared.restamp(ref, stamp)
         for folder in self._thinned:
             self.volume.files.prune(folder)
         for sequel in self._sequels:

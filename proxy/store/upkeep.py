@@ -52,7 +52,7 @@ class Upkeep:
                 tasks.create_task(self._reclaim_space())
             for tick in itertools.count(1):
                 await asyncio.sleep(_TICK_SECONDS)
-                self._store.blocks.close_files()
+                self._store.blocks.sweep()
                 if await self._replace_lost_index():
                     tasks.create_task(self._reclaim_space())
                 with contextlib.suppress(DiskError):

@@ -1,4 +1,4 @@
-"""The hit lane: it takes plain hits, and no client can tell it from aiohttp."""
+"""The hit lane: it takes simple reads, and no client can tell it from aiohttp."""
 
 import pytest
 
@@ -12,7 +12,7 @@ ETAG = '"0123456789abcdef0123456789abcdef"'
 
 HEADERS = {"ETag": ETAG, "Last-Modified": "Sun, 06 Nov 1994 08:49:37 GMT"}
 
-PLAIN_HITS = [
+SIMPLE = [
     {},
     {"method": "HEAD"},
     {"query": "x-id=GetObject"},
@@ -22,13 +22,13 @@ PLAIN_HITS = [
     {"headers": {"Range": "bytes=5-1"}},
     {"headers": {"If-Match": ETAG}},
     {"headers": {"If-None-Match": ETAG}},
-]
-OTHERS = [
     {"query": "latest"},
-    {"query": "latest=perhaps"},
     {"headers": {"Cache-Control": "no-cache"}},
     {"headers": {"If-Match": '"other"'}},
     {"headers": {"Range": "bytes=999999999-"}},
+]
+OTHERS = [
+    {"query": "latest=perhaps"},
     {"headers": [("Range", "bytes=0-1"), ("Range", "bytes=2-3")]},
     {"headers": [("Range", "bytes=0-1"), ("range", "bytes=2-3")]},
     {"headers": {"Connection": "close"}},
@@ -66,16 +66,16 @@ def test_the_lane_and_aiohttp_give_the_same_answers(make_world):
     for hit_lane in (True, False):
         world = stock(make_world(server={"hit_lane": hit_lane}))
         for key in BODIES:
-            for number, options in enumerate(PLAIN_HITS + OTHERS):
+            for number, options in enumerate(SIMPLE + OTHERS):
                 with RawConnection(world.url) as connection:
                     got = connection.exchange(request_for(key, **options))
                 answer = got.status, got.cache, got.lasting_headers, got.body
                 assert answers.setdefault((key, number), answer) == answer
 
 
-def test_plain_hits_never_reach_aiohttp_and_all_else_does(routed, world):
+def test_simple_reads_never_reach_aiohttp_and_all_else_does(routed, world):
     stock(world)
-    for options in PLAIN_HITS + OTHERS:
+    for options in SIMPLE + OTHERS:
         routed.clear()
         with RawConnection(world.url) as connection:
             connection.exchange(request_for("large", **options))
@@ -109,7 +109,7 @@ def test_a_hit_does_not_overtake_the_answer_that_aiohttp_still_owes(world):
     world.put("cold", b"cold")
     held = world.origin.hold_request(key="cold")
     with RawConnection(world.url) as connection:
-        connection.send(request_for("cold"))
+        connection.send(request_for("cold", body=b"for aiohttp"))
         world.catch_up()
         connection.send(request_for("small"))
         world.catch_up()

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import BrokenBodyError, OriginError
-from proxy.origin.s3.connections import Connections, ExchangeError
+from proxy.origin.http.pool import ExchangeError, Pool
 from proxy.origin.s3.endpoint import Endpoint
 from proxy.origin.s3.identity import Identity, IdentityKeeper
 from proxy.origin.s3.recent import RecentBuckets
@@ -25,7 +25,7 @@ class Client:
         self.endpoint = Endpoint(settings.url)
         self.via = f"1.1 {via}"
         self._retries = settings.retries
-        self._connections = Connections(settings)
+        self._pool = Pool(settings)
         self._identities = IdentityKeeper(settings)
         self._regions: RecentBuckets[str] = RecentBuckets()
 
@@ -59,7 +59,7 @@ class Client:
 
     async def close(self) -> None:
         await self._identities.close()
-        await self._connections.close()
+        await self._pool.close()
 
     async def _persist(self, request: Request, identity: Identity, region: str) -> Reply:
         """Send it, and again after each failure that may pass."""
@@ -89,9 +89,11 @@ class Client:
     ) -> Reply:
         target = self.endpoint.target(request.bucket, request.key, region)
         headers = request.signed_headers(target, identity.credentials, region)
-        reply = await self._connections.exchange(
-            request.method, target.url(request.query), headers, request.body, pooled=pooled
+        path = f"{target.path}?{request.query}" if request.query else target.path
+        exchange = await self._pool.send(
+            request.method, target.peer, path, headers, request.body, pooled=pooled
         )
+        reply = Reply(exchange)
         if reply.status >= 300:
             try:
                 with suppress(BrokenBodyError):  # the status stands without the body

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from yarl import URL
 
 from proxy.errors import StartError
+from proxy.origin.http.pool import Peer
 from proxy.origin.sigv4 import encode_component, encode_path
 
 # A name with a dot is a valid host too, but S3's wildcard certificate does not cover it.
@@ -21,14 +22,9 @@ class Target(NamedTuple):
     host: str  # as in the Host header
     path: str
 
-    def url(self, query: str) -> URL:
-        return URL.build(
-            scheme=self.scheme,
-            authority=self.host,
-            path=self.path,
-            query_string=query,
-            encoded=True,
-        )
+    @property
+    def peer(self) -> Peer:
+        return Peer(self.scheme, self.host)
 
 
 class Endpoint:

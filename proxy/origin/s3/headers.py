@@ -8,9 +8,8 @@ from functools import lru_cache
 from proxy.errors import RequestError
 from proxy.freshness.normalise import from_headers
 from proxy.origin.digests import DIGEST_SIZES
+from proxy.origin.http.response import RawHeaders
 from proxy.origin.protocol import Digest, Headers, ObjectInfo
-
-RawHeaders = tuple[tuple[bytes, bytes], ...]
 
 _HOP_BY_HOP = frozenset(
     {
@@ -68,12 +67,11 @@ _ON_ERRORS = frozenset(
     {"allow", "content-range", "last-modified", "retry-after"}
     | {"x-amz-delete-marker", "x-amz-version-id"}
 )
-# aiohttp cannot send control characters, nor bytes that are not UTF-8.
+# S3 takes neither control characters nor bytes that are not UTF-8.
 _UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
 
 
 def decode(raw: RawHeaders) -> Headers:
-    """Headers as they were spelled, which aiohttp's parsed ones are not."""
     return [(name.decode("latin-1"), text.decode("utf-8", "surrogateescape")) for name, text in raw]
 
 

@@ -4,9 +4,8 @@ import re
 from collections.abc import AsyncIterator
 from xml.etree import ElementTree
 
-import aiohttp
-
-from proxy.errors import BrokenBodyError, NotFoundError, OriginError
+from proxy.errors import NotFoundError, OriginError
+from proxy.origin.http.pool import Exchange
 from proxy.origin.protocol import Headers, ObjectInfo
 from proxy.origin.s3 import headers
 
@@ -43,12 +42,13 @@ _CODES_BY_STATUS = {
 class Reply:
     """Whoever holds one must close it."""
 
-    __slots__ = ("_peeked", "_response", "document", "status")
+    __slots__ = ("_exchange", "_peeked", "_response", "document", "status")
 
-    def __init__(self, response: aiohttp.ClientResponse) -> None:
-        self._response = response
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self._response = exchange.response
         self._peeked = b""
-        self.status = response.status
+        self.status = exchange.response.status
         self.document: dict[str, str] = {}  # the top-level elements, after `peek`
 
     @property
@@ -59,11 +59,11 @@ class Reply:
         return headers.describe(self._response.raw_headers, size, whole=whole)
 
     def header(self, name: str) -> str | None:
-        return self._response.headers.get(name)
+        return self._response.header(name)
 
     @property
     def length(self) -> int | None:
-        return self._response.content_length
+        return self._response.length
 
     @property
     def redirects(self) -> bool:
@@ -96,20 +96,14 @@ class Reply:
         if self._peeked:
             data, self._peeked = self._peeked, b""
             return data
-        try:
-            return await self._response.content.readany()
-        except TimeoutError as error:
-            raise BrokenBodyError("The origin stalled in the middle of its answer.") from error
-        except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError) as error:
-            raise BrokenBodyError("The origin's answer was cut off.") from error
+        return await self._exchange.read()
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
         while data := await self.read():
             yield data
 
     def close(self) -> None:
-        """The connection is used again only if the answer was read to its end."""
-        self._response.release()
+        self._exchange.close()
 
     def error(self) -> OriginError:
         """What to raise for an answer that is not the one wanted."""

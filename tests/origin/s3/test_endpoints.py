@@ -25,7 +25,7 @@ REF = ObjectRef("data", "key")
     ],
 )
 def test_aws_is_virtual_hosted_where_the_name_allows(bucket, key, region, url):
-    assert str(Endpoint(None).target(bucket, key, region).url("")) == url
+    assert "{}://{}{}".format(*Endpoint(None).target(bucket, key, region)) == url
 
 
 def test_spellings_of_one_endpoint_are_one_source():

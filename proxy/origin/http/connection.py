@@ -1,0 +1,178 @@
+"""A connection to an origin, which carries one exchange at a time.
+
+Its methods raise `TimeoutError`, `ConnectionError` or `MalformedResponseError`.
+"""
+
+import asyncio
+from collections.abc import AsyncIterable, Callable
+from typing import cast
+
+from proxy.origin.http.response import MalformedResponseError, Response
+
+# How far a download runs ahead of its reader. Fills are the cheaper for taking this much at once.
+_READ_AHEAD_BYTES = 2**21
+_WRITE_BYTES = 2**19
+# Under the 20 s or so after which S3 closes an idle connection.
+_IDLE_SECONDS = 15.0
+
+
+class BodyError(Exception):
+    """Carries the error of the body being sent, so that it is not taken for the origin's."""
+
+
+class Connection(asyncio.Protocol):
+    def __init__(
+        self,
+        patience: float,
+        on_idle: Callable[["Connection"], None],
+        on_lost: Callable[["Connection"], None],
+    ) -> None:
+        self._patience = patience
+        self._on_idle = on_idle
+        self._on_lost = on_lost
+        self._loop = asyncio.get_running_loop()
+        self._response: Response | None = None
+        self._failure: Exception | None = None
+        self._waiter: asyncio.Future[None] | None = None
+        self._can_write = True
+        self._reading = True
+        self._sent_all = False
+        # One timer serves every wait. It is moved only when it fires early, and so seldom.
+        self._deadline = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = 0.0
+
+    @property
+    def is_open(self) -> bool:
+        return self._failure is None
+
+    async def exchange(
+        self, method: str, head: bytes, body: bytes | AsyncIterable[bytes]
+    ) -> Response:
+        """Returns once the response's head has come. Call `release` afterwards, come what may."""
+        response = self._response = Response(method)
+        self._sent_all = False
+        if isinstance(body, bytes) and len(body) <= _WRITE_BYTES:
+            self._write(head + body)
+            self._sent_all = True
+        else:
+            self._write(head)
+            await self._upload(body, response)
+        while not response.status:
+            await self._wait()
+        return response
+
+    async def read(self, response: Response) -> bytes:
+        """The next bytes of the body, or none at its end."""
+        while not (response.buffered or response.complete):
+            await self._wait()
+        if not self._reading and self.is_open:
+            self._reading = True
+            self._transport.resume_reading()
+        return response.take()
+
+    def release(self) -> None:
+        response, self._response = self._response, None
+        ended = response and response.complete and response.reusable
+        if ended and self._sent_all and self._can_write and self._reading and self.is_open:
+            self._expire_in(_IDLE_SECONDS)
+            self._on_idle(self)
+        else:
+            self.abort()
+
+    def abort(self, failure: Exception | None = None) -> None:
+        self._failure = self._failure or failure or ConnectionAbortedError()
+        self._transport.abort()
+        self._wake()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        response = self._response
+        if response is None:
+            self.abort()  # nothing was asked
+            return
+        try:
+            response.feed(data)
+        except MalformedResponseError as error:
+            self.abort(error)
+        if response.buffered >= _READ_AHEAD_BYTES and not response.complete and self.is_open:
+            self._reading = False
+            self._transport.pause_reading()
+        self._wake()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self._response and exc is None and self.is_open:
+            self._response.feed_end()
+        self._failure = self._failure or ConnectionResetError()
+        if self._timer:
+            self._timer.cancel()
+        self._on_lost(self)
+        self._wake()
+
+    def pause_writing(self) -> None:
+        self._can_write = False
+
+    def resume_writing(self) -> None:
+        self._can_write = True
+        self._wake()
+
+    async def _upload(self, body: bytes | AsyncIterable[bytes], response: Response) -> None:
+        """Stops early if the origin answers first, which it does to refuse."""
+        pieces = aiter(_slices(body) if isinstance(body, bytes) else body)
+        while not response.status:
+            try:
+                piece = await anext(pieces)
+            except StopAsyncIteration:
+                self._sent_all = True
+                return
+            except Exception as error:
+                raise BodyError from error
+            if not response.status:
+                self._write(piece)
+            # The clock runs while the origin is slow to take, not while the client is to give.
+            while not (self._can_write or response.status):
+                await self._wait()
+
+    def _write(self, data: bytes) -> None:
+        if self._failure or self._transport.is_closing():
+            raise self._failure or ConnectionResetError()
+        self._transport.write(data)
+
+    async def _wait(self) -> None:
+        if self._failure:
+            raise self._failure
+        self._expire_in(self._patience)
+        self._waiter = self._loop.create_future()
+        try:
+            await self._waiter
+        finally:
+            self._waiter = None
+
+    def _wake(self) -> None:
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def _expire_in(self, seconds: float) -> None:
+        self._deadline = self._loop.time() + seconds
+        if self._timer is None or self._deadline < self._timer_due:
+            self._set_timer()
+
+    def _set_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer_due = self._deadline
+        self._timer = self._loop.call_at(self._deadline, self._on_timer)
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        if self._timer_due < self._deadline:
+            self._set_timer()
+        elif self._response is None or (self._waiter and not self._waiter.done()):
+            self.abort(TimeoutError())
+
+
+async def _slices(body: bytes) -> AsyncIterable[bytes]:
+    for start in range(0, len(body), _WRITE_BYTES):
+        yield body[start : start + _WRITE_BYTES]
