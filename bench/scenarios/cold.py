@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Iterator
 from functools import partial
 
-from bench import client, servers
+from bench import client, machine, servers
 from bench.checks import expect
 from bench.figures import Figure, Series, at_least_times
 from bench.objects import KIB, MIB, Object, dataset
@@ -47,6 +47,7 @@ def _cold_turn(origin: Server, server: Server, size: int, count: int, connection
     # Untimed, so that the turn does not pay for credentials or connections to the origin.
     client.read(server, _unseen(size, connections), connections)
     objects = _unseen(size, count)
+    machine.touch_page_cache(size * count)
     with servers.counting(origin) as served:
         turn = client.read(server, objects, connections)
     expect(f"origin bytes for cold reads from {server.name}", served.body_bytes, size * count)

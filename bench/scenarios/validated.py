@@ -12,9 +12,9 @@ from bench.processes import Server
 from bench.rounds import Plan, Turn, interleave
 
 
-def validated(plan: Plan, size: int) -> Iterator[Figure]:
+def validated(plan: Plan, size: int, delay_ms: int) -> Iterator[Figure]:
     objects = dataset(size, 20 if plan.quick else 50)
-    with servers.origin(delay=0.02) as origin, servers.warmget(origin, plan) as warmget:
+    with servers.origin(delay=delay_ms / 1000) as origin, servers.warmget(origin, plan) as warmget:
         client.read(warmget, objects, connections=8)
         properties = f"/_/api/buckets/{objects[0].bucket}/props"
         servers.call(warmget, "PATCH", properties, {"versioning.validate_warm_get": True})
@@ -22,9 +22,9 @@ def validated(plan: Plan, size: int) -> Iterator[Figure]:
         take = partial(_counted_turn, origin, objects)
         results = interleave(plan, partial(take, warmget, "GET"), partial(take, origin, "HEAD"))
 
-    name = f"Validated {size_name(size)}"
+    name = f"Validated {size_name(size)}, origin {delay_ms} ms away"
     ours, peer = (Series.of([turn for turn, _ in each], _milliseconds) for each in results)
-    yield Figure(f"{name}, origin 20 ms away, median ms", ours, "HEAD alone", peer, within(1))
+    yield Figure(f"{name}, median ms", ours, "HEAD alone", peer, within(1))
     for counter, label, target in (("heads", "HEADs", 1), ("body_bytes", "body bytes", 0)):
         # Over all rounds, since a median would hide a stray request.
         ours, peer = (
@@ -46,4 +46,7 @@ def _milliseconds(turn: Turn) -> float:
     return 1000 * median(turn.latencies)
 
 
-CASES = {"4KiB": partial(validated, size=4 * KIB), "128KiB": partial(validated, size=128 * KIB)}
+CASES = {
+    "near": partial(validated, size=128 * KIB, delay_ms=0),
+    "far": partial(validated, size=4 * KIB, delay_ms=20),
+}

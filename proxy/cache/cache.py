@@ -56,6 +56,7 @@ class Cache:
 
     async def close(self) -> None:
         await self._validator.close()
+        await self._flights.close()
         await self._supplies.fills.close()
 
     def plain_hit(self, ref: ObjectRef) -> Entry | None:
@@ -76,6 +77,7 @@ class Cache:
     async def head(self, ref: ObjectRef, *, latest: bool = False) -> tuple[Description, Outcome]:
         demand = self._demand(ref, latest=latest)
         search = _Search(demand, wants_body=False)
+        await self._flights.wait_for_late_landing(ref)
         if copy := await self._find(search):
             return copy.description, copy.outcome
         if search.stale and search.check and (found := search.check.found()):

@@ -8,6 +8,7 @@ import asyncio
 from typing import NamedTuple
 
 from proxy.cache.demand import Demand
+from proxy.cache.tasks import Tasks
 from proxy.errors import NotFoundError, OriginError
 from proxy.origin.protocol import ObjectInfo, ObjectRef
 from proxy.store.shared import Shared
@@ -34,24 +35,20 @@ class Checks:
         self._shared = shared
         self._loop = asyncio.get_running_loop()
         self._waiting: dict[tuple[ObjectRef, str], _Waiters] = {}
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks()
 
     def ask(self, demand: Demand) -> asyncio.Future[Check]:
         """The result of a HEAD that has not been sent yet."""
         name = demand.ref, demand.bucket.source
         if name not in self._waiting:
             self._waiting[name] = []
-            task = self._loop.create_task(self._serve(name, demand))
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
+            self._tasks.start(self._serve(name, demand))
         future: asyncio.Future[Check] = self._loop.create_future()
         self._waiting[name].append(future)
         return future
 
     async def close(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._tasks.cancel()
 
     async def _serve(self, name: tuple[ObjectRef, str], demand: Demand) -> None:
         waiters: _Waiters = []

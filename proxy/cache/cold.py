@@ -69,8 +69,7 @@ class ColdGet:
             if verifier := feed.remote.verifier(coming):
                 verifier.update(content)
                 verifier.verify()
-            entry = await self._store.insert(sighting, content)
-            return HeldBody(content, span), Outcome.MISS if entry else Outcome.BYPASS
+            return HeldBody(content, span), await self._keep_whole(sighting, content)
 
         blocks = whole_blocks(coming, size, self._block_size)
         entry = await self._store.insert(sighting, blocks)
@@ -79,3 +78,11 @@ class ColdGet:
         body = EntryBody(self._supplies, entry, span, feed.remote)
         body.follow(self._supplies.fills.start(entry, blocks, feed))
         return body, Outcome.MISS
+
+    async def _keep_whole(self, sighting: Sighting, content: bytes) -> Outcome:
+        flights = self._supplies.flights
+        # A copy that is out of date must be gone before anyone has seen the new version.
+        if flights.may_land_late and self._store.catalog.lookup(sighting.ref) is None:
+            flights.land_late(sighting.ref, self._store.insert(sighting, content, urgent=False))
+            return Outcome.BYPASS if self._store.health.degraded else Outcome.MISS
+        return Outcome.MISS if await self._store.insert(sighting, content) else Outcome.BYPASS

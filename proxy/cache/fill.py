@@ -18,6 +18,9 @@ from proxy.store.store import Store
 
 log = logging.getLogger(__name__)
 
+# How long finished blocks may wait to share a transaction, while no reader here waits for them.
+_RECORD_SECONDS = 0.05
+
 
 class Fill:
     def __init__(self, store: Store, entry: Entry, blocks: range, feed: Feed) -> None:
@@ -32,6 +35,7 @@ class Fill:
         self._recorded = self.span.start  # and before this, in the index too
         self._unrecorded: dict[int, int] = {}
         self._recording: asyncio.Task[None] | None = None
+        self._record_now = asyncio.Event()
         self._failure: S3Error | None = None
         self._progress = asyncio.Event()
         self._readers = 0
@@ -58,6 +62,8 @@ class Fill:
 
         def has_come() -> bool:
             if ends_read and self._written >= span.stop:
+                if self._recorded < span.stop:
+                    self._record_now.set()
                 return self._recorded >= span.stop
             return self._written > span.start
 
@@ -109,8 +115,12 @@ class Fill:
         return writer.write(chunk)
 
     async def _record(self) -> None:
-        while sums := self._unrecorded:
-            self._unrecorded = {}
+        while self._unrecorded:
+            if self._patience:  # more blocks are coming
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._record_now.wait(), _RECORD_SECONDS)
+            self._record_now.clear()
+            sums, self._unrecorded = self._unrecorded, {}
             # If this fails, the bytes are still right for those who follow, though not cached.
             with contextlib.suppress(DiskError):
                 await self._store.set_blocks(self.entry, sums)
@@ -124,6 +134,7 @@ class Fill:
         failure, self._failure = self._failure, None  # readers learn of it once all is in order
         try:
             if self._recording:
+                self._record_now.set()
                 await self._recording
             if isinstance(failure, ChecksumError):
                 self._store.volume.shared.condemn(self.entry.id)

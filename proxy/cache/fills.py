@@ -1,9 +1,8 @@
 """Who is fetching which blocks, so that each is fetched once."""
 
-import asyncio
-
 from proxy.cache.feed import Feed
 from proxy.cache.fill import Fill
+from proxy.cache.tasks import Tasks
 from proxy.store.entry import Entry
 from proxy.store.locks import block_region
 from proxy.store.store import Store
@@ -14,12 +13,10 @@ class Fills:
         self._store = store
         self._locks = store.volume.locks
         self._by_entry: dict[int, list[Fill]] = {}
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks()
 
     async def close(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._tasks.cancel()
 
     def covering(self, entry: Entry, block: int) -> Fill | None:
         """This worker's fill that is bringing the block."""
@@ -37,9 +34,7 @@ class Fills:
             return None
         fill = Fill(self._store, entry, claimed, feed.aim(entry.span(claimed)))
         self._by_entry.setdefault(entry.id, []).append(fill)
-        task = asyncio.create_task(self._run(fill))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        self._tasks.start(self._run(fill))
         return fill
 
     def _claim(self, entry: Entry, blocks: range) -> range:

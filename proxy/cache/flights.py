@@ -6,14 +6,18 @@ Those who waited then look in the cache again, and judge what they find like any
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
+from typing import Any
 
+from proxy.cache.tasks import Tasks
 from proxy.errors import OriginError
 from proxy.origin.protocol import ObjectRef
 from proxy.store.locks import POLL_SECONDS, Locks, name_region
 
 # Polling is not fair: a worker busy with an uncacheable key could keep the others out for ever.
 _PATIENCE_SECONDS = 10.0
+# Each late landing holds a small object in memory until the disk has taken it.
+_MAX_LATE_LANDINGS = 128
 
 
 class Flights:
@@ -22,6 +26,11 @@ class Flights:
         self._loop = asyncio.get_running_loop()
         # Each ends with the origin's failure, if it was one that every waiter would meet too.
         self._local: dict[ObjectRef, asyncio.Future[OriginError | None]] = {}
+        self._late: set[ObjectRef] = set()
+        self._landings = Tasks()
+
+    async def close(self) -> None:
+        await self._landings.finish()
 
     async def join(self, ref: ObjectRef) -> bool:
         """Wait for this worker's flight. Returns False, at once, if there is none."""
@@ -35,11 +44,10 @@ class Flights:
     @contextlib.asynccontextmanager
     async def lead(self, ref: ObjectRef) -> AsyncIterator[None]:
         """Enter right after `join` found no flight. Another worker's may land meanwhile."""
-        flight = self._local[ref] = self._loop.create_future()
-        region = name_region(ref)
+        self._local[ref] = self._loop.create_future()
         failure = None
         try:
-            deadline = self._loop.time() + _PATIENCE_SECONDS
+            region, deadline = name_region(ref), self._loop.time() + _PATIENCE_SECONDS
             while not self._locks.take(region) and self._loop.time() < deadline:  # noqa: ASYNC110
                 await asyncio.sleep(POLL_SECONDS)
             yield
@@ -47,9 +55,25 @@ class Flights:
             failure = error if error.status >= 500 else None
             raise
         finally:
-            self._locks.release(region)
-            del self._local[ref]
-            flight.set_result(failure)
+            if ref not in self._late:
+                self._end(ref, failure)
+
+    @property
+    def may_land_late(self) -> bool:
+        """Among many flights, waiting for the disk would bunch readers into convoys.
+
+        Alone, the wait is short, and buys a plain rule: what has been read is in the cache.
+        """
+        return len(self._local) > 1 and len(self._late) < _MAX_LATE_LANDINGS
+
+    def land_late(self, ref: ObjectRef, landing: Coroutine[Any, Any, Any]) -> None:
+        """Let the leader go, and keep its flight under way until `landing` is done."""
+        self._late.add(ref)
+        self._landings.start(landing).add_done_callback(lambda _: self._end(ref, None))
+
+    async def wait_for_late_landing(self, ref: ObjectRef) -> None:
+        if ref in self._late:
+            await self.join(ref)
 
     def is_under_way(self, ref: ObjectRef) -> bool:
         """Whether any worker's flight may still be about to claim the blocks of its entry."""
@@ -60,3 +84,8 @@ class Flights:
             return True
         self._locks.release(region)
         return False
+
+    def _end(self, ref: ObjectRef, failure: OriginError | None) -> None:
+        self._locks.release(name_region(ref))
+        self._late.discard(ref)
+        self._local.pop(ref).set_result(failure)

@@ -48,6 +48,7 @@ class Validator:
     async def check(self, entry: Entry, demand: Demand, *, read_ahead: bool) -> Check:
         """Ask the origin and, while it answers, bring in the copy's first bytes from the disk."""
         answer = self._checks.ask(demand)
+        await asyncio.sleep(0)  # the HEAD leaves first
         span = demand.span(entry.size)
         if read_ahead and span.length and entry.holds(span):
             with contextlib.suppress(DiskError):
@@ -61,6 +62,8 @@ class Validator:
         """
         ref, bucket = demand.ref, demand.bucket
         found = check.found()
+        if entry.confirmation == (found, bucket) and self.is_settled(entry, bucket.source):
+            return entry
         remote = found.attributes if found else None
         same_source = entry.source == bucket.source
         match decide(entry.facts.attributes, remote, bucket.properties, same_source=same_source):
@@ -70,6 +73,8 @@ class Validator:
                 if self._is_news(entry, demand, description):
                     sighting = Sighting(ref, bucket.source, description, check.sent_at, fresh=True)
                     await self._store.confirm(entry, sighting)
+                else:
+                    entry.confirmation = found, bucket
                 return description
             case Refetch(verdict):
                 level = logging.INFO if verdict.differs else logging.DEBUG

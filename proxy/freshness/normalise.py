@@ -52,12 +52,14 @@ def version(value: str | None) -> str | None:
 
 def md5(value: str | None) -> str | None:
     """From hex or base64."""
-    return _from_hex(value, 16) or _from_base64(value, 16)
+    return (_from_hex(value, 16) or _from_base64(value, 16)) if value else None
 
 
 def crc32c(value: str | None) -> str | None:
     """From the base64 of four big-endian bytes, followed by `-PARTS` if it is composite."""
-    encoded, dash, parts = (value or "").strip().partition("-")
+    if not value:
+        return None
+    encoded, dash, parts = value.strip().partition("-")
     digits = _from_base64(encoded, 4)
     if digits is None or (dash and not parts.isdecimal()):
         return None
@@ -79,7 +81,9 @@ def xxhash_in_metadata(headers: Mapping[str, str]) -> str | None:
 
 def google_hashes(value: str | None) -> dict[str, str]:
     """The entries of `x-goog-hash`, still in base64, by algorithm."""
-    entries = (entry.strip().partition("=") for entry in (value or "").split(","))
+    if not value:
+        return {}
+    entries = (entry.strip().partition("=") for entry in value.split(","))
     return {name.lower(): digest for name, _, digest in entries if digest}
 
 

@@ -132,11 +132,11 @@ class Lane:
             return False
         if byte_range is not None:
             head, span = plan(options, byte_range, entry, _HIT)
-        elif entry.memo is not None and entry.memo[0] is options:
-            _, head, span = entry.memo
+        elif entry.reply is not None and entry.reply[0] is options:
+            _, head, span = entry.reply
         else:
             head, span = plan(options, None, entry, _HIT)
-            entry.memo = options, head, span
+            entry.reply = options, head, span
         start, stop = span
         piece = b"" if start == stop else self._blocks.ready(entry, span)
         if piece is None:

@@ -65,9 +65,11 @@ def insert(
     """
     ref, source, description, sent_at, fresh = sighting
     db, volume = transaction.db, transaction.volume
-    replaced = transaction.delete_where(f"{_BY_NAME} AND checked_at <= ?", *ref, sent_at)
-    if not replaced and db.execute(f"SELECT 1 FROM entries WHERE {_BY_NAME}", ref).fetchone():
-        return None  # a later request has landed first
+    replaced = db.execute(f"SELECT id, checked_at FROM entries WHERE {_BY_NAME}", ref).fetchone()
+    if replaced:
+        if replaced[1] > sent_at:
+            return None  # a later request has landed first
+        transaction.delete(replaced[0], ref)
 
     block_size = volume.settings.block_size
     blocks = _Blocks(description.size, block_size)

@@ -24,7 +24,7 @@ def header_lines(headers: Headers) -> bytes:
 
 
 class Description:
-    __slots__ = ("checksum_lines", "encoded_facts", "lines", "size", "whole_lines")
+    __slots__ = ("_facts", "checksum_lines", "encoded_facts", "lines", "size", "whole_lines")
 
     def __init__(
         self,
@@ -39,6 +39,7 @@ class Description:
         self.whole_lines = whole_lines  # headers that hold only for all of it
         self.checksum_lines = checksum_lines  # the same, and sent only to clients that ask
         self.encoded_facts = encoded_facts
+        self._facts: Facts | None = None
 
     @staticmethod
     def of(info: ObjectInfo) -> "Description":
@@ -51,9 +52,11 @@ class Description:
                 whole.append(header)
             else:
                 always.append(header)
-        facts = msgspec.json.encode(Facts(info.attributes, tuple(info.digests), info.pin))
+        facts = Facts(info.attributes, tuple(info.digests), info.pin)
         lines = header_lines(always), header_lines(whole), header_lines(checksums)
-        return Description(info.attributes.size, *lines, facts)
+        description = Description(info.attributes.size, *lines, msgspec.json.encode(facts))
+        description._facts = facts
+        return description
 
     @property
     def columns(self) -> tuple[int, bytes, bytes, bytes, bytes]:
@@ -61,7 +64,8 @@ class Description:
 
     @property
     def facts(self) -> Facts:
-        return _FACTS_DECODER.decode(self.encoded_facts)
+        self._facts = self._facts or _FACTS_DECODER.decode(self.encoded_facts)
+        return self._facts
 
     @property
     def headers(self) -> list[tuple[str, str]]:

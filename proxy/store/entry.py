@@ -45,13 +45,14 @@ class Entry(Description):
         "block_size",
         "body",
         "checked_at",
+        "confirmation",
         "doubted",
         "fresh",
         "gone",
         "id",
-        "memo",
         "ref",
         "repairs",
+        "reply",
         "slot",
         "sound",
         "source",
@@ -102,7 +103,10 @@ class Entry(Description):
         if not intact:
             raise DamagedRowError(f"the row of entry {self.id} fails its checksum")
         self.stamp = stamp
-        self.memo: Any = None  # whatever a reader has worked out from this row
+        self._facts = None
+        # What the layers above have worked out from this row, and need not work out again.
+        self.reply: Any = None
+        self.confirmation: Any = None
         if repairs != self.repairs:
             self.repairs = repairs
             self.suspect_blocks()

@@ -1,6 +1,7 @@
 """The files that hold objects' bytes: one sparse file a version, named by the entry's id."""
 
 import contextlib
+import ctypes
 import errno
 import os
 from pathlib import Path
@@ -16,6 +17,12 @@ FOLDER_BITS = 10  # a folder holds 1,024 consecutive ids
 # Linux reads ahead in runs, so one page in this many bytes speaks well enough for the others.
 _PROBE_STEP = 2**20
 _NOWHERE = Span(0, 0)
+
+# ext4 writes a third faster into space that is allocated already. `os.posix_fallocate` will not
+# do, since where the file system cannot allocate, it writes zeros beside our other writers.
+_ALLOCATE_BYTES = 2**16
+_fallocate = ctypes.CDLL(None).fallocate
+_fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
 
 
 class BlockFile:
@@ -61,6 +68,8 @@ class BlockFile:
 
     def write(self, offset: int, data: bytes | memoryview) -> None:
         rest = memoryview(data)
+        if len(rest) >= _ALLOCATE_BYTES:
+            _fallocate(self.fd, 0, offset, len(rest))  # only a hint: the write reports any failure
         while rest:
             count = os.pwrite(self.fd, rest, offset)
             rest, offset = rest[count:], offset + count

@@ -42,14 +42,16 @@ class Store:
         self.catalog.close()
         self.blocks.close()
 
-    async def change(self, change: Callable[[Transaction], T]) -> T:
+    async def change(self, change: Callable[[Transaction], T], *, urgent: bool = True) -> T:
         """Run a function in a transaction. Raises `DiskError`."""
         try:
-            return await self._writer.submit(change)
+            return await self._writer.submit(change, urgent=urgent)
         except DISK_FAILURES as error:
             raise self.health.failed(error) from error
 
-    async def insert(self, sighting: Sighting, content: range | bytes) -> Entry | None:
+    async def insert(
+        self, sighting: Sighting, content: range | bytes, *, urgent: bool = True
+    ) -> Entry | None:
         """Cache a version in place of any other, if there is room and the disk works.
 
         `content` is the whole body, or else the blocks that a fill is about to write.
@@ -57,7 +59,9 @@ class Store:
         inserted = None
         try:
             if not self.health.degraded:
-                inserted = await self.change(lambda txn: changes.insert(txn, sighting, content))
+                inserted = await self.change(
+                    lambda txn: changes.insert(txn, sighting, content), urgent=urgent
+                )
         except DiskError:
             pass
         if inserted is None:

@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 # Changes that queue up share a commit, up to this many, so that no worker keeps the lock long.
 _BATCH = 32
+# How long a change that nobody waits for waits for company.
+_LINGER_SECONDS = 0.01
 
 
 class _Job(NamedTuple):
@@ -51,16 +53,29 @@ class Writer:
         self._connection = Connection(volume)
         self._loop = asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+        self._gathered: list[_Job] = []
         self._thread = threading.Thread(target=self._work, name="index-writer", daemon=True)
         self._thread.start()
 
-    def submit(self, change: Callable[[Transaction], T]) -> asyncio.Future[T]:
+    def submit(
+        self, change: Callable[[Transaction], T], *, urgent: bool = True
+    ) -> asyncio.Future[T]:
         """Changes are made in order, even if the future is cancelled, and fail with their batch."""
         future: asyncio.Future[T] = self._loop.create_future()
-        self._jobs.put(_Job(change, future))
+        self._gathered.append(_Job(change, future))
+        if urgent or len(self._gathered) >= _BATCH:
+            self._hand_over()
+        elif len(self._gathered) == 1:
+            self._loop.call_later(_LINGER_SECONDS, self._hand_over)
         return future
 
+    def _hand_over(self) -> None:
+        gathered, self._gathered = self._gathered, []
+        for job in gathered:
+            self._jobs.put(job)
+
     async def close(self) -> None:
+        self._hand_over()
         self._jobs.put(None)
         await asyncio.to_thread(self._thread.join)
 

@@ -1,7 +1,11 @@
 """A validated read sees every write that the origin finished before the read arrived."""
 
+import threading
+
+from proxy.store.files import ObjectFiles
 from tests.support.payloads import payload
 from tests.support.script import Status
+from tests.support.waiting import PATIENCE
 from tests.support.world import BLOCK
 
 
@@ -101,3 +105,17 @@ def test_a_held_check_holds_up_neither_plain_reads_nor_other_keys(world):
     check.wait_until_reached()
     assert world.get("key").served == ("HIT", b"body")
     assert world.get("other", "latest").served == ("VALIDATED", b"else")
+
+
+def test_the_copy_is_read_from_disk_while_the_head_is_under_way(world, monkeypatch):
+    world.warm("key", b"cached")
+    world.restart()
+    opened = threading.Event()
+    open_file = ObjectFiles.open
+    monkeypatch.setattr(ObjectFiles, "open", lambda *args: opened.set() or open_file(*args))
+    head = world.origin.hold_answer(method="HEAD")
+    reader = world.begin_get("key", "latest")
+    assert opened.wait(PATIENCE)
+    assert not reader.answer_has_begun()
+    head.release()
+    assert reader.finish().served == ("VALIDATED", b"cached")

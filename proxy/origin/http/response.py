@@ -25,7 +25,7 @@ class Response:
         self._head = b""
         self._chunks: list[bytes] = []
         self._remaining: int | None = None
-        self._parser: httptools.HttpResponseParser | None = None  # kept only for a chunked body
+        self._chunked: _ChunkedBody | None = None
 
     def header(self, name: str) -> str | None:
         value = self._by_name.get(name.lower().encode())
@@ -48,7 +48,7 @@ class Response:
     def feed_end(self) -> None:
         """The connection was closed in good order, which ends a body of no stated length."""
         self.reusable = False
-        if self.status and self._remaining is None and self._parser is None:
+        if self.status and self._remaining is None and self._chunked is None:
             self.complete = True
 
     def _feed_head(self, data: bytes) -> bytes:
@@ -57,16 +57,17 @@ class Response:
             raise MalformedResponseError
         self._head = b"" if blank_line else head
         if blank_line:
-            callbacks = _Callbacks()
-            parser = httptools.HttpResponseParser(callbacks)
+            parser = httptools.HttpResponseParser(None)
             parser.feed_data(head + blank_line)
             if parser.get_status_code() >= 200:  # the others only precede the answer
-                self._begin_body(parser, callbacks)
+                self._begin_body(head, parser)
         return rest
 
-    def _begin_body(self, parser: httptools.HttpResponseParser, callbacks: "_Callbacks") -> None:
+    def _begin_body(self, head: bytes, parser: httptools.HttpResponseParser) -> None:
         self.status = parser.get_status_code()
-        self.raw_headers = [(name, value.rstrip(b" \t")) for name, value in callbacks.headers]
+        # The parser has found the lines well formed. Taking them from its callbacks costs more.
+        lines = [line.partition(b":") for line in head.split(b"\r\n")[1:]]
+        self.raw_headers = [(name, value.strip(b" \t")) for name, _, value in lines]
         by_name = self._by_name = {name.lower(): value for name, value in self.raw_headers}
         if length := by_name.get(b"content-length"):
             self.length = int(length)
@@ -75,18 +76,17 @@ class Response:
         if self.method == "HEAD" or self.status in (204, 304) or self.length == 0:
             self.complete = True
         elif b"chunked" in by_name.get(b"transfer-encoding", b"").lower():
-            self._parser, self._callbacks = parser, callbacks
+            self._chunked = _ChunkedBody(head)
         else:
             self._remaining = self.length
 
     def _feed_body(self, data: bytes) -> None:
         if self.complete:
             self.reusable = False  # more came than was promised
-        elif self._parser is not None:
-            self._parser.feed_data(data)
-            while self._callbacks.chunks:
-                self._keep(self._callbacks.chunks.pop(0))
-            self.complete = self._callbacks.complete
+        elif self._chunked is not None:
+            self._keep(self._chunked.feed(data))
+            self.complete = self._chunked.complete
+            self.reusable &= not self._chunked.overran
         elif self._remaining is None:
             self._keep(data)
         else:
@@ -100,17 +100,26 @@ class Response:
         self.buffered += len(data)
 
 
-class _Callbacks:
-    """Apart from the response, so that no reference cycle keeps a body in memory."""
-
-    def __init__(self) -> None:
-        self.headers: RawHeaders = []
-        self.chunks: list[bytes] = []
+class _ChunkedBody:
+    def __init__(self, head: bytes) -> None:
         self.complete = False
-        self.on_body = self.chunks.append
+        self.overran = False
+        self._pieces: list[bytes] = []
+        self._parser = httptools.HttpResponseParser(self)
+        self._parser.feed_data(head + b"\r\n\r\n")
 
-    def on_header(self, name: bytes, value: bytes) -> None:
-        self.headers.append((name, value))
+    def on_message_begin(self) -> None:
+        self.overran = self.complete
+
+    def on_body(self, piece: bytes) -> None:
+        if not self.complete:
+            self._pieces.append(piece)
 
     def on_message_complete(self) -> None:
         self.complete = True
+
+    def feed(self, data: bytes) -> bytes:
+        self._parser.feed_data(data)
+        payload = b"".join(self._pieces)
+        self._pieces.clear()
+        return payload

@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 
 from proxy.errors import RequestError
@@ -71,7 +71,7 @@ _ON_ERRORS = frozenset(
 _UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
 
 
-def decode(raw: RawHeaders) -> Headers:
+def decode(raw: Iterable[tuple[bytes, bytes]]) -> Headers:
     return [(name.decode("latin-1"), text.decode("utf-8", "surrogateescape")) for name, text in raw]
 
 
@@ -100,12 +100,13 @@ def for_error(headers: Headers) -> dict[str, str]:
 
 def describe(raw: RawHeaders, size: int, *, whole: bool = True) -> ObjectInfo:
     """The object that an answer is about. A partial answer's checksums may be of that part."""
-    kept = []
-    by_name = {}
-    for raw_name, raw_value in raw:
-        if names := _lasting_name(raw_name, whole):
-            by_name[names[1]] = value = raw_value.decode("utf-8", "surrogateescape")
-            kept.append((names[0], value))
+    return _describe(tuple([pair for pair in raw if _lasts(pair[0], whole)]), size)
+
+
+@lru_cache(maxsize=1024)  # an object that is validated often is described alike each time
+def _describe(raw: tuple[tuple[bytes, bytes], ...], size: int) -> ObjectInfo:
+    kept = decode(raw)
+    by_name = {name.lower(): value for name, value in kept}
     if "connection" in by_name:
         kept = end_to_end(kept)
     pin = strong_etag(by_name.get("etag"))
@@ -113,15 +114,12 @@ def describe(raw: RawHeaders, size: int, *, whole: bool = True) -> ObjectInfo:
 
 
 @lru_cache(maxsize=512)
-def _lasting_name(raw_name: bytes, whole: bool) -> tuple[str, str] | None:
-    """The name as spelled and in lower case; None if it tells only of this exchange."""
-    name = raw_name.decode("latin-1")
-    lower = name.lower()
+def _lasts(raw_name: bytes, whole: bool) -> bool:
+    """Whether a header tells of the object, and not only of this exchange."""
+    name = raw_name.decode("latin-1").lower()
     unwanted = _PER_EXCHANGE_PREFIXES if whole else _PER_EXCHANGE_PREFIXES + _CHECKSUM_PREFIXES
     # Connection stays for now, since it names other headers to drop.
-    if lower != "connection" and (lower in _PER_EXCHANGE or lower.startswith(unwanted)):
-        return None
-    return name, lower
+    return name == "connection" or not (name in _PER_EXCHANGE or name.startswith(unwanted))
 
 
 def strong_etag(etag: str | None) -> str | None:
