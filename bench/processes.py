@@ -46,6 +46,14 @@ class Server:
         return [parent, *parent.children(recursive=True)]
 
 
+def unpaced_listener() -> socket.socket:
+    """A socket with the congestion control that warmget sets for itself, to hand to a peer."""
+    listener = socket.create_server(("127.0.0.1", 0), backlog=4096)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
+    listener.setblocking(False)
+    return listener
+
+
 def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return int(listener.getsockname()[1])
@@ -53,7 +61,10 @@ def free_port() -> int:
 
 @contextmanager
 def running(
-    command: Sequence[str], core: int, stop: signal.Signals = signal.SIGTERM
+    command: Sequence[str],
+    core: int,
+    stop: signal.Signals = signal.SIGTERM,
+    inherited: Sequence[int] = (),
 ) -> Iterator[subprocess.Popen[bytes]]:
     """Run a command until the block ends. If the block fails, the error carries its output."""
     with tempfile.NamedTemporaryFile() as log:
@@ -64,6 +75,7 @@ def running(
             env=_environment(),
             cwd=Path(__file__).parent.parent,
             process_group=0,
+            pass_fds=inherited,
         )
         try:
             yield process

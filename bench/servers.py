@@ -16,7 +16,7 @@ from bench.checks import BenchError, find_tool
 from bench.machine import LOAD_CORE, SERVER_CORE
 from bench.objects import GIB
 from bench.origin import Counters
-from bench.processes import Server, free_port, listening, running
+from bench.processes import Server, free_port, listening, running, unpaced_listener
 from bench.rounds import Plan
 
 ROOMY_CACHE = 16 * GIB
@@ -53,8 +53,8 @@ def nginx(source: Server, tuning: str = "", cache_size: int = ROOMY_CACHE) -> It
     """nginx's `proxy_cache`, with the directives in `tuning` added to its location."""
     program = find_tool("nginx", "the Debian package nginx-light")
     template = Template(Path(__file__).with_name("nginx.conf").read_text())
-    port = free_port()
-    with TemporaryDirectory(prefix="bench-nginx-") as folder:
+    with TemporaryDirectory(prefix="bench-nginx-") as folder, unpaced_listener() as listener:
+        port = listener.getsockname()[1]
         config = Path(folder, "nginx.conf")
         config.write_text(
             template.substitute(
@@ -65,8 +65,11 @@ def nginx(source: Server, tuning: str = "", cache_size: int = ROOMY_CACHE) -> It
                 tuning=tuning,
             )
         )
-        command = [program, "-p", folder, "-c", str(config), "-e", "stderr"]
-        with listening("nginx", command, port, SERVER_CORE) as server:
+        command = ["env", f"NGINX={listener.fileno()};", program]
+        command += ["-p", folder, "-c", str(config), "-e", "stderr"]
+        with running(command, SERVER_CORE, inherited=[listener.fileno()]) as process:
+            server = Server("nginx", port, process.pid)
+            call(server, "GET", "/_/counters?ready")
             yield server
 
 

@@ -12,7 +12,7 @@ from proxy.cache.passage import Passage
 from proxy.errors import ChecksumError, DiskError, ObjectChangedError
 from proxy.origin.ranges import Span
 from proxy.store.entry import Entry
-from proxy.store.files import Piece
+from proxy.store.files import Extent, Piece
 from proxy.store.locks import POLL_SECONDS
 from proxy.store.store import Store
 
@@ -93,7 +93,7 @@ class EntryBody:
                 self._pass_through(self._run(rest))
                 continue
             if piece is not None:
-                self._sent = offset + len(piece) if isinstance(piece, bytes) else piece.span.stop
+                self._sent = piece.span.stop if isinstance(piece, Extent) else offset + len(piece)
                 return piece
 
     def close(self) -> None:

@@ -8,7 +8,7 @@ from proxy.cache.demand import Demand
 from proxy.errors import BrokenBodyError, ObjectChangedError
 from proxy.freshness.comparison import compare
 from proxy.origin.digests import Verifier
-from proxy.origin.protocol import Download
+from proxy.origin.protocol import Chunk, Download
 from proxy.origin.ranges import ByteRange, Span
 from proxy.store.description import Facts
 
@@ -79,7 +79,7 @@ class Feed:
             self._download.close()
             self._download = None
 
-    async def read(self) -> bytes:
+    async def read(self) -> Chunk:
         """The next bytes, or none at the end of the span."""
         while self.position < self.stop:
             try:
@@ -107,7 +107,7 @@ class Feed:
         self.position = self.stop
         return b"".join(chunks)
 
-    async def _receive(self) -> bytes:
+    async def _receive(self) -> Chunk:
         download = self._download or await self.open()
         if download.span.start > self.position:
             raise BrokenBodyError("The origin sent another range than it was asked for.")

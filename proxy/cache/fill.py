@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 from proxy.cache.feed import Feed
 from proxy.errors import ChecksumError, DiskError, ObjectChangedError, OriginError, S3Error
+from proxy.origin.protocol import Chunk
 from proxy.origin.ranges import Span
 from proxy.store.entry import ABSENT, Entry
 from proxy.store.files import BlockFile, BlockWriter, Extent
@@ -107,7 +108,7 @@ class Fill:
                 self._recording = asyncio.create_task(self._record())
             self._announce()
 
-    def _write(self, writer: BlockWriter, chunk: bytes) -> dict[int, int]:
+    def _write(self, writer: BlockWriter, chunk: Chunk) -> dict[int, int]:
         if self._verifier:
             self._verifier.update(chunk)
             if self._written + len(chunk) == self.span.stop:

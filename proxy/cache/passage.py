@@ -1,6 +1,7 @@
 """Bytes on their way from the origin to one reader, when they cannot be stored."""
 
 from proxy.cache.feed import Feed
+from proxy.origin.protocol import Chunk
 
 
 class Passage:
@@ -17,10 +18,10 @@ class Passage:
     async def open(self) -> None:
         await self._feed.open()
 
-    async def start(self) -> tuple[bytes, None]:
+    async def start(self) -> tuple[Chunk, None]:
         return await self.read(self.span.start), None
 
-    async def read(self, offset: int) -> bytes:
+    async def read(self, offset: int) -> Chunk:
         assert self.covers(offset)
         chunk = await self._feed.read()
         if self._verifier:

@@ -1,5 +1,6 @@
 """Whether a cached copy may serve a read, asking the origin if need be."""
 
+import asyncio
 import contextlib
 import logging
 

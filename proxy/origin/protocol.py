@@ -14,6 +14,8 @@ from proxy.origin.ranges import ByteRange, Span
 
 # Names as the sender spelled them. Bytes that are not UTF-8 are kept as surrogate escapes.
 Headers = Sequence[tuple[str, str]]
+# Part of a body. A view is of memory that nobody writes to again.
+Chunk = bytes | memoryview
 
 
 class ObjectRef(NamedTuple):
@@ -51,7 +53,7 @@ class Download(Protocol):
     def span(self) -> Span:
         """The bytes that are coming: the whole object, if the origin ignored the range."""
 
-    async def read(self) -> bytes:
+    async def read(self) -> Chunk:
         """The next bytes, or none once all of `span` has come. May raise `BrokenBodyError`."""
 
     def close(self) -> None: ...
@@ -76,7 +78,7 @@ class Answer:
 
     status: int
     headers: Headers
-    body: AsyncIterable[bytes]  # may raise `BrokenBodyError`
+    body: AsyncIterable[Chunk]  # may raise `BrokenBodyError`
 
 
 class Origin(Protocol):

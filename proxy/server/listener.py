@@ -32,6 +32,9 @@ def listening(settings: ServerSettings, count: int = 1) -> Iterator[list[socket.
                     )
         except OSError as error:
             raise StartError(f"cannot listen on {host}:{port}: {error.strerror}") from error
+        if _is_loopback(str(address[0])):
+            for each in sockets:
+                _stop_pacing(each)
         yield [stack.enter_context(each) for each in sockets]
 
 
@@ -40,8 +43,18 @@ def url_of(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
+def _is_loopback(address: str) -> bool:
+    return ipaddress.ip_address(address).is_loopback
+
+
+def _stop_pacing(listener: socket.socket) -> None:
+    """Loopback has no congestion, and where BBR is the default its timers cost a tenth of a hit."""
+    with contextlib.suppress(OSError):
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
+
+
 def _refuse_open_door(settings: ServerSettings, address: str) -> None:
-    if not (ipaddress.ip_address(address).is_loopback or settings.allow_anonymous):
+    if not (_is_loopback(address) or settings.allow_anonymous):
         raise StartError(
             f"{settings.listen.host} is not a loopback address, so anyone who can reach it could "
             "use the origin's credentials; pass --allow-anonymous if that is what you want"

@@ -72,8 +72,8 @@ class Wire:
 
     def send_now(self, head: bytes, piece: Piece) -> int:
         """Send the head, and as much of the piece as takes no waiting. Must not be `paused`."""
-        if isinstance(piece, bytes):
-            self.transport.write(head + piece)
+        if not isinstance(piece, Extent):
+            self.transport.write(head + piece if head else piece)
             return len(piece)
         file, (start, stop) = piece
         sock = self._socket or self._own_socket()

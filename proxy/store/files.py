@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import xxhash
 
+from proxy.origin.protocol import Chunk
 from proxy.origin.ranges import Span
 from proxy.store.entry import as_block_sum
 
@@ -66,7 +67,7 @@ class BlockFile:
     def forget_residency(self) -> None:
         self._resident = _NOWHERE
 
-    def write(self, offset: int, data: bytes | memoryview) -> None:
+    def write(self, offset: int, data: Chunk) -> None:
         rest = memoryview(data)
         if len(rest) >= _ALLOCATE_BYTES:
             _fallocate(self.fd, 0, offset, len(rest))  # only a hint: the write reports any failure
@@ -82,7 +83,7 @@ class Extent(NamedTuple):
     span: Span
 
 
-Piece = bytes | Extent
+Piece = Chunk | Extent
 
 
 class BlockWriter:
@@ -95,7 +96,7 @@ class BlockWriter:
         self._size = size
         self._hash = xxhash.xxh3_64()
 
-    def write(self, data: bytes) -> dict[int, int]:
+    def write(self, data: Chunk) -> dict[int, int]:
         """Returns the checksums of the blocks that `data` completes. May block."""
         self._file.write(self._offset, data)
         sums = {}

@@ -1,5 +1,7 @@
 """However an origin's answer is split into reads, it comes out the same."""
 
+import itertools
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,7 +15,7 @@ CHUNKED = b"Transfer-Encoding: chunked\r\n\r\n2\r\nhe\r\n3;x=y\r\nllo\r\n0\r\n\r
 def received(data, cuts=(), method="GET"):
     response = Response(method)
     bounds = [0, *sorted(cut % len(data) for cut in cuts), len(data)]
-    for start, stop in zip(bounds, bounds[1:], strict=False):
+    for start, stop in itertools.pairwise(bounds):
         response.feed(data[start:stop])
     return response
 
@@ -32,7 +34,8 @@ def received(data, cuts=(), method="GET"):
 @given(cuts=st.lists(st.integers(0), max_size=6))
 def test_a_body_ends_where_its_framing_says(data, reusable, cuts):
     response = received(data, cuts)
-    assert (response.status, response.take(), response.complete) == (200, b"hello", True)
+    body = b"".join(iter(response.take, b""))
+    assert (response.status, body, response.complete) == (200, b"hello", True)
     assert response.reusable == reusable
 
 

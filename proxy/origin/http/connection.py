@@ -7,10 +7,9 @@ import asyncio
 from collections.abc import AsyncIterable, Callable
 from typing import cast
 
-from proxy.origin.http.response import MalformedResponseError, Response
+from proxy.origin.http.response import READ_AHEAD_BYTES, MalformedResponseError, Response
+from proxy.origin.protocol import Chunk
 
-# How far a download runs ahead of its reader. Fills are the cheaper for taking this much at once.
-_READ_AHEAD_BYTES = 2**21
 _WRITE_BYTES = 2**19
 # Under the 20 s or so after which S3 closes an idle connection.
 _IDLE_SECONDS = 15.0
@@ -20,14 +19,18 @@ class BodyError(Exception):
     """Carries the error of the body being sent, so that it is not taken for the origin's."""
 
 
-class Connection(asyncio.Protocol):
+class Connection(asyncio.BufferedProtocol):
     def __init__(
         self,
         patience: float,
+        scratch: memoryview,
         on_idle: Callable[["Connection"], None],
         on_lost: Callable[["Connection"], None],
     ) -> None:
+        """`scratch` may be shared by all connections of one loop."""
         self._patience = patience
+        self._scratch = scratch
+        self._into_room = False
         self._on_idle = on_idle
         self._on_lost = on_lost
         self._loop = asyncio.get_running_loop()
@@ -62,14 +65,15 @@ class Connection(asyncio.Protocol):
             await self._wait()
         return response
 
-    async def read(self, response: Response) -> bytes:
+    async def read(self, response: Response) -> Chunk:
         """The next bytes of the body, or none at its end."""
         while not (response.buffered or response.complete):
             await self._wait()
-        if not self._reading and self.is_open:
+        chunk = response.take()
+        if not self._reading and response.buffered < READ_AHEAD_BYTES and self.is_open:
             self._reading = True
             self._transport.resume_reading()
-        return response.take()
+        return chunk
 
     def release(self) -> None:
         response, self._response = self._response, None
@@ -88,16 +92,24 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        room = self._response and self._response.room()
+        self._into_room = room is not None
+        return room or self._scratch
+
+    def buffer_updated(self, nbytes: int) -> None:
         response = self._response
         if response is None:
             self.abort()  # nothing was asked
             return
         try:
-            response.feed(data)
+            if self._into_room:
+                response.room_filled(nbytes)
+            else:
+                response.feed(bytes(self._scratch[:nbytes]))
         except MalformedResponseError as error:
             self.abort(error)
-        if response.buffered >= _READ_AHEAD_BYTES and not response.complete and self.is_open:
+        if response.buffered >= READ_AHEAD_BYTES and not response.complete and self.is_open:
             self._reading = False
             self._transport.pause_reading()
         self._wake()

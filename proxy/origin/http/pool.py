@@ -13,7 +13,7 @@ from proxy.config.settings import OriginSettings
 from proxy.errors import BrokenBodyError, OriginError, StartError
 from proxy.origin.http.connection import BodyError, Connection
 from proxy.origin.http.response import MalformedResponseError, Response
-from proxy.origin.protocol import Headers
+from proxy.origin.protocol import Chunk, Headers
 
 _FAILURES = (OSError, MalformedResponseError)
 
@@ -45,7 +45,7 @@ class Exchange:
         self._connection: Connection | None = connection
         self.response = response
 
-    async def read(self) -> bytes:
+    async def read(self) -> Chunk:
         """The next bytes of the body, or none at its end."""
         try:
             if self._connection is None:
@@ -68,6 +68,7 @@ class Pool:
         self._settings = settings
         self._idle: defaultdict[Peer, dict[Connection, None]] = defaultdict(dict)
         self._open: set[Connection] = set()
+        self._scratch = memoryview(bytearray(2**18))
         if settings.ca_file:
             try:
                 self._tls = ssl.create_default_context(cafile=settings.ca_file)
@@ -122,7 +123,7 @@ class Pool:
         try:
             async with asyncio.timeout(self._settings.connect_timeout):
                 _, connection = await asyncio.get_running_loop().create_connection(
-                    partial(Connection, self._settings.read_timeout, *callbacks),
+                    partial(Connection, self._settings.read_timeout, self._scratch, *callbacks),
                     address.hostname or "",
                     address.port or (443 if tls else 80),
                     ssl=tls,

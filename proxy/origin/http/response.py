@@ -2,10 +2,14 @@
 
 import httptools
 
+from proxy.origin.protocol import Chunk
+
 RawHeaders = list[tuple[bytes, bytes]]
 
 # S3's 2 KB of user metadata can be several hundred headers.
 _MAX_HEAD_BYTES = 2**17
+# How far a download runs ahead of its reader. Fills are the cheaper for taking this much at once.
+READ_AHEAD_BYTES = 2**21
 
 
 class MalformedResponseError(Exception):
@@ -23,7 +27,9 @@ class Response:
         self.buffered = 0
         self._by_name: dict[bytes, bytes] = {}
         self._head = b""
-        self._chunks: list[bytes] = []
+        self._chunks: list[Chunk] = []
+        self._room = memoryview(b"")  # for a long body to be received into, which saves two copies
+        self._room_used = 0
         self._remaining: int | None = None
         self._chunked: _ChunkedBody | None = None
 
@@ -31,10 +37,33 @@ class Response:
         value = self._by_name.get(name.lower().encode())
         return None if value is None else value.decode(errors="surrogateescape")
 
-    def take(self) -> bytes:
-        """The part of the body that has come since the last call."""
-        chunks, self._chunks, self.buffered = self._chunks, [], 0
-        return b"".join(chunks)
+    def take(self) -> Chunk:
+        """The first of what has come of the body, and has not been taken yet."""
+        self._close_room()
+        chunk = self._chunks.pop(0) if self._chunks else b""
+        self.buffered -= len(chunk)
+        return chunk
+
+    def room(self) -> memoryview | None:
+        """Where to put the connection's next bytes, if they need not go through `feed`."""
+        if self._room_used == len(self._room):
+            self._close_room()
+            if self.complete or (self._remaining or 0) < READ_AHEAD_BYTES // 4:
+                return None
+            self._room = memoryview(bytearray(min(self._remaining or 0, READ_AHEAD_BYTES)))
+        return self._room[self._room_used :]
+
+    def room_filled(self, count: int) -> None:
+        assert self._remaining is not None
+        self._room_used += count
+        self.buffered += count
+        self._remaining -= count
+        self.complete = not self._remaining
+
+    def _close_room(self) -> None:
+        if used := self._room_used:
+            self._chunks.append(self._room[:used])
+            self._room, self._room_used = self._room[used:], 0
 
     def feed(self, data: bytes) -> None:
         try:
@@ -96,7 +125,8 @@ class Response:
             self.reusable &= self._remaining >= 0
 
     def _keep(self, data: bytes) -> None:
-        self._chunks.append(data)
+        if data:
+            self._chunks.append(data)
         self.buffered += len(data)
 
 

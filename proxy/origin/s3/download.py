@@ -3,7 +3,7 @@
 import re
 
 from proxy.errors import BrokenBodyError
-from proxy.origin.protocol import ObjectInfo
+from proxy.origin.protocol import Chunk, ObjectInfo
 from proxy.origin.ranges import ByteRange, Span
 from proxy.origin.s3.reply import Reply, bad_gateway
 
@@ -21,7 +21,7 @@ class S3Download:
         self._reply = reply
         self._remaining = self.span.length
 
-    async def read(self) -> bytes:
+    async def read(self) -> Chunk:
         data = await self._reply.read()
         self._remaining -= len(data)
         if not data and self._remaining > 0:

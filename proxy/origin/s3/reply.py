@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 from proxy.errors import NotFoundError, OriginError
 from proxy.origin.http.pool import Exchange
-from proxy.origin.protocol import Headers, ObjectInfo
+from proxy.origin.protocol import Chunk, Headers, ObjectInfo
 from proxy.origin.s3 import headers
 
 # Far above any error document, and little enough to hold for every call at once.
@@ -92,13 +92,13 @@ class Reply:
         self._peeked = bytes(body)
         self.document = _elements(self._peeked[:_DOCUMENT_LIMIT])
 
-    async def read(self) -> bytes:
+    async def read(self) -> Chunk:
         if self._peeked:
             data, self._peeked = self._peeked, b""
             return data
         return await self._exchange.read()
 
-    async def __aiter__(self) -> AsyncIterator[bytes]:
+    async def __aiter__(self) -> AsyncIterator[Chunk]:
         while data := await self.read():
             yield data
 
