@@ -21,6 +21,7 @@ class Target(NamedTuple):
     key: str  # empty for the bucket itself
     query: Mapping[str, str]
     latest: bool  # whether it came by the endpoint that always validates
+    virtual_hosted: bool = False  # whether the Host header named the bucket
 
 
 def is_own_route(raw_target: str) -> bool:
