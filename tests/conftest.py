@@ -7,6 +7,7 @@ import hypothesis
 import pytest
 
 from proxy.cli.demo.seaweed import running_seaweed
+from tests.support.certificates import make_certificates
 from tests.support.scripted import ScriptedOrigin
 from tests.support.seaweed import empty_bucket, temporary_bucket
 from tests.support.world import World
@@ -34,6 +35,11 @@ def pytest_configure():
 def scripted():
     with ScriptedOrigin() as origin:
         yield origin
+
+
+@pytest.fixture(scope="session")
+def certificates(tmp_path_factory):
+    return make_certificates(tmp_path_factory.mktemp("certificates"))
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,8 @@ from proxy.values import KeyedError, parse_duration, parse_size, parse_text, und
 
 _ADDRESS = re.compile(r"(?:(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+)):)?([0-9]{1,5})", re.ASCII)
 _BUCKET_NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,254}", re.ASCII)
+_DOMAIN = re.compile(r"[\w-]+(\.[\w-]+)*", re.ASCII)
+_ACCESS_KEY = re.compile(r"[\w.@+=-]+", re.ASCII)
 _PROPERTY_GROUPS = {name.partition(".")[0] for name in NAMES}
 
 
@@ -40,6 +42,28 @@ def parse_url(value: object) -> str:
     if not valid or re.search(r"\s", text):
         raise ValueError(f"{text!r} is not a URL such as https://HOST or http://HOST:PORT")
     return url.geturl().rstrip("/")
+
+
+def parse_domain(value: object) -> str:
+    name = parse_text(value).lower().removeprefix("*").strip(".")
+    if not _DOMAIN.fullmatch(name):
+        raise ValueError(f"{value!r} is not a host name such as cache.internal, with no port")
+    return name
+
+
+def parse_secret(value: object) -> str:
+    """Its complaint does not show the value."""
+    if not (isinstance(value, str) and value.strip() and value.strip().isprintable()):
+        raise ValueError("must be one line of text, in quotes")
+    return value.strip()
+
+
+def parse_access_key(value: object) -> str:
+    """As discreet as `parse_secret`, since the two get swapped."""
+    text = parse_secret(value)
+    if not _ACCESS_KEY.fullmatch(text):
+        raise ValueError("can hold only letters, digits and the signs _ . @ + = -")
+    return text
 
 
 def parse_timeout(value: object) -> float:
@@ -73,7 +97,8 @@ def parse_property_table(value: object) -> dict[str, PropertyValue]:
     return parse_properties(parse_table(value))
 
 
-def parse_bucket_name(name: str) -> str:
+def parse_bucket_name(value: object) -> str:
+    name = parse_text(value)
     if not _BUCKET_NAME.fullmatch(name):
         raise ValueError(f"{name!r} is not a bucket's name")
     return name

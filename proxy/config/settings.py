@@ -11,20 +11,26 @@ from typing import Annotated
 
 from proxy.config.parsers import Address as Address
 from proxy.config.parsers import (
+    parse_access_key,
     parse_address,
+    parse_bucket_name,
     parse_bucket_tables,
+    parse_domain,
     parse_property_table,
+    parse_secret,
     parse_timeout,
     parse_url,
     size_from,
 )
 from proxy.freshness.properties import PropertyValue
-from proxy.values import parse_duration, whole_number
+from proxy.values import KeyedError, parse_duration, whole_number
 
 DEFAULT_ADDRESS = Address("127.0.0.1", 8080)
 
 # Bucket properties by their dotted names, such as `versioning.synchronize`.
 PropertyValues = Annotated[Mapping[str, PropertyValue], parse_property_table]
+# None allows every bucket.
+BucketList = tuple[Annotated[str, parse_bucket_name], ...] | None
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,27 @@ class ServerSettings:
     workers: Annotated[int, whole_number(1)] = 1
     allow_anonymous: bool = False
     hit_lane: bool = True
+    domains: tuple[Annotated[str, parse_domain], ...] = ()  # our own names, beside `localhost`
+    read_only: bool = False
+    allowed_buckets: BucketList = None
+    allow_policy_changes: bool = False
+    tls_cert: Path | None = None
+    tls_key: Path | None = None  # None if the certificate's file holds it
+
+    def __post_init__(self) -> None:
+        if self.tls_key and not self.tls_cert:
+            raise KeyedError("tls_cert", "is required with tls_key")
+
+
+@dataclass(frozen=True)
+class KeySettings:
+    """A key that clients sign with. It has nothing to do with the origin's credentials."""
+
+    access_key: Annotated[str, parse_access_key]
+    secret_key: Annotated[str, parse_secret] = field(repr=False)
+    read_only: bool = False
+    buckets: BucketList = None
+    admin: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,3 +91,10 @@ class Settings:
     buckets: Annotated[Mapping[str, PropertyValues], parse_bucket_tables] = field(
         default_factory=dict
     )
+    keys: Mapping[str, KeySettings] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        names: dict[str, str] = {}
+        for name, key in self.keys.items():
+            if (first := names.setdefault(key.access_key, name)) != name:
+                raise KeyedError(f"keys.{name}.access_key", f"is also that of keys.{first}")

@@ -38,9 +38,10 @@ def listening(settings: ServerSettings, count: int = 1) -> Iterator[list[socket.
         yield [stack.enter_context(each) for each in sockets]
 
 
-def url_of(listener: socket.socket) -> str:
+def url_of(listener: socket.socket, settings: ServerSettings) -> str:
     host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    scheme = "https" if settings.tls_cert else "http"
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 
 def _is_loopback(address: str) -> bool:

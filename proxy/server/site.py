@@ -2,10 +2,12 @@
 
 import contextlib
 import secrets
+import ssl
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from proxy.config.settings import Settings
+from proxy.server.tls import tls_context
 from proxy.store.volume import Volume
 
 
@@ -14,9 +16,11 @@ class Site:
     settings: Settings
     volume: Volume
     via: str  # our name in the Via header, by which a request that loops back is known
+    tls: ssl.SSLContext | None
 
 
 @contextlib.contextmanager
 def open_site(settings: Settings) -> Iterator[Site]:
+    tls = tls_context(settings.server)
     with contextlib.closing(Volume(settings.cache)) as volume:
-        yield Site(settings, volume, via=f"warmget-{secrets.token_hex(8)}")
+        yield Site(settings, volume, via=f"warmget-{secrets.token_hex(8)}", tls=tls)

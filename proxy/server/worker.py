@@ -50,7 +50,7 @@ async def _accepting(site: Site, cache: Cache, listener: socket.socket) -> Async
     lane = Lane(cache) if site.settings.server.hit_lane else None
     connections: set[Connection] = set()
     server = await asyncio.get_running_loop().create_server(
-        lambda: Connection(http, lane, connections), sock=listener, backlog=BACKLOG
+        lambda: Connection(http, lane, connections), sock=listener, backlog=BACKLOG, ssl=site.tls
     )
     try:
         yield

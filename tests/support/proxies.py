@@ -92,6 +92,7 @@ def _as_toml(settings):
     sections = dataclasses.asdict(settings)
     sections["server"]["listen"] = "{}:{}".format(*settings.server.listen)
     sections |= {f'buckets."{name}"': props for name, props in sections.pop("buckets").items()}
+    sections |= {f'keys."{name}"': key for name, key in sections.pop("keys").items()}
     lines = []
     for section, values in sections.items():
         lines.append(f"[{section}]")

@@ -8,7 +8,14 @@ from urllib.parse import quote
 import boto3
 from botocore.config import Config
 
-from proxy.config.settings import Address, CacheSettings, OriginSettings, ServerSettings, Settings
+from proxy.config.settings import (
+    Address,
+    CacheSettings,
+    KeySettings,
+    OriginSettings,
+    ServerSettings,
+    Settings,
+)
 from tests.support.client import Exchange
 from tests.support.proxies import ProxyProcess, ProxyThread
 
@@ -20,7 +27,8 @@ SYNCHRONIZE = {"versioning.synchronize": True}
 class World:
     """`origin` is the scripted origin, or a boto3 client that goes straight to SeaweedFS.
 
-    `changes` go by section of the settings: `cache={"size": 2**20}`, `defaults=VALIDATE`.
+    `changes` go by section of the settings: `cache={"size": 2**20}`, `defaults=VALIDATE`,
+    `keys={"job": {"access_key": ..., "secret_key": ...}}`, `server=certificates.server`.
     """
 
     def __init__(self, directory, origin, origin_url, bucket, /, *, process=False, **changes):
@@ -41,7 +49,9 @@ class World:
 
     def start(self, **changes):
         for section, values in changes.items():
-            if section not in ("defaults", "buckets"):
+            if section == "keys":
+                values = {name: KeySettings(**key) for name, key in values.items()}
+            elif section not in ("defaults", "buckets"):
                 values = replace(getattr(self.settings, section), **values)
             self.settings = replace(self.settings, **{section: values})
         if self._as_process:
@@ -101,10 +111,27 @@ class World:
         self._s3 = self._s3 or self.client()
         return self._s3
 
-    def client(self, path="", **credentials):
-        config = Config(retries={"total_max_attempts": 1}, s3={"addressing_style": "path"})
-        keys = {"aws_access_key_id": "any", "aws_secret_access_key": "any"} | credentials
-        return boto3.client("s3", endpoint_url=self.url + path, config=config, **keys)
+    def client(self, path="", *, key=None, **options):
+        """It signs with the key of that name, or else the first. `options` are boto3's."""
+        signer = self.key(key)
+        config = Config(
+            retries={"total_max_attempts": 1},
+            s3={"addressing_style": "path"},
+            signature_version="s3v4" if self.settings.keys else None,
+        )
+        defaults = {
+            "endpoint_url": self.url + path,
+            "config": config,
+            "aws_access_key_id": signer.access_key,
+            "aws_secret_access_key": signer.secret_key,
+        }
+        if certificate := self.settings.server.tls_cert:
+            defaults["verify"] = str(certificate.with_name("ca.pem"))
+        return boto3.client("s3", **defaults | options)
+
+    def key(self, name=None):
+        keys = self.settings.keys
+        return keys[name] if name else next(iter(keys.values()), KeySettings("any", "any"))
 
     def path(self, key, query=""):
         return f"/{self.bucket}/{quote(key)}{'?' if query else ''}{query}"

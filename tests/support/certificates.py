@@ -1,0 +1,27 @@
+"""A throwaway authority, and a certificate from it for a listener on loopback."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import trustme
+
+
+class Certificates(NamedTuple):
+    ca_file: Path
+    tls_cert: Path
+    tls_key: Path
+
+    @property
+    def server(self):
+        """For `make_world(server=...)`."""
+        return {"tls_cert": self.tls_cert, "tls_key": self.tls_key}
+
+
+def make_certificates(directory):
+    files = Certificates(*(directory / name for name in ("ca.pem", "cert.pem", "key.pem")))
+    authority = trustme.CA()
+    issued = authority.issue_cert("127.0.0.1", "localhost")
+    authority.cert_pem.write_to_path(files.ca_file)
+    issued.cert_chain_pems[0].write_to_path(files.tls_cert)
+    issued.private_key_pem.write_to_path(files.tls_key)
+    return files
