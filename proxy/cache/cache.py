@@ -1,6 +1,7 @@
 """The read path: look up, validate, and serve the copy or fetch the object."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple
 
 from proxy.cache.body import EntryBody, Supplies
@@ -14,6 +15,7 @@ from proxy.cache.flights import Flights
 from proxy.cache.outcome import Outcome
 from proxy.cache.read import Read
 from proxy.cache.validation import Validator
+from proxy.cache.writes import PendingWrite, writing
 from proxy.errors import NotFoundError, ObjectChangedError
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange, Span
@@ -102,6 +104,16 @@ class Cache:
             except ObjectChangedError:
                 continue
         return await self._start(await self._cold(demand, keep=False), wanted)
+
+    def writing(
+        self, bucket: str, keys: Sequence[str], *, payload_length: int | None = None
+    ) -> AbstractAsyncContextManager[PendingWrite]:
+        """Enter before a change is sent to the origin, and leave before it is acknowledged.
+
+        The empty key stands for the whole bucket. `payload_length` is for the PUT of one key,
+        whose payload `cache_on_write` may keep.
+        """
+        return writing(self.store, self.buckets.get(bucket), keys, payload_length)
 
     def _demand(
         self, ref: ObjectRef, byte_range: ByteRange | None = None, *, latest: bool = False

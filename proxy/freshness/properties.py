@@ -23,6 +23,7 @@ class Properties:
     max_age: float = 0.0
     checksum_cold_get: bool = True
     checksum_warm_get: bool = False
+    cache_on_write: bool = False
 
     @property
     def validates(self) -> bool:
@@ -44,6 +45,7 @@ _PROPERTIES = {
     "versioning.max_age": _Row("max_age", parse_duration),
     "checksum.validate_cold_get": _Row("checksum_cold_get", parse_flag),
     "checksum.validate_warm_get": _Row("checksum_warm_get", parse_flag),
+    "cache_on_write": _Row("cache_on_write", parse_flag),
 }
 NAMES = tuple(_PROPERTIES)
 

@@ -79,6 +79,7 @@ class Answer:
     status: int
     headers: Headers
     body: AsyncIterable[Chunk]  # may raise `BrokenBodyError`
+    was_resent: bool = False  # if so, the origin may yet act on an earlier attempt
 
 
 class Origin(Protocol):

@@ -11,7 +11,7 @@ from proxy.server.connection import Handler
 from proxy.server.control import Control
 from proxy.server.object_read import parse_read
 from proxy.server.reads import answer_read
-from proxy.server.relay import relay_read
+from proxy.server.relay.handler import relay
 from proxy.server.responses import Written, aborted, json_error, xml_error
 from proxy.server.target import is_own_route, parse_target
 
@@ -44,9 +44,7 @@ class Router:
             wire = cast(Handler, request.protocol).wire
             await answer_read(self._cache, wire, read, _connection_header(request))
             return Written(keep_alive=request.keep_alive)
-        if request.method not in ("GET", "HEAD"):
-            raise RequestError(501, "NotImplemented", "warmget serves only reads.")
-        return await relay_read(self._cache.buckets.get(target.bucket).origin, request, target)
+        return await relay(self._cache, request, target, None)
 
 
 def _connection_header(request: web.BaseRequest) -> bytes:

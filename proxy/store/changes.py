@@ -10,6 +10,9 @@ from proxy.store.description import Description
 from proxy.store.entry import ABSENT, COLUMNS, RESERVED, Entry, Row, block_sum, seal
 from proxy.store.transaction import Transaction
 
+# A bucket may have millions of entries, and nothing else is stored while a transaction runs.
+_DROP_BATCH = 1024
+
 _BY_NAME = "bucket = ? AND key = ? AND version_id = ?"
 _INSERT = f"""
     INSERT INTO entries (
@@ -132,14 +135,21 @@ def confirm(transaction: Transaction, entry: Entry, sighting: Sighting) -> None:
     transaction.changed(ref)
 
 
-def record_write(transaction: Transaction, write: doubts.Write, until: int) -> None:
-    """Drop every cached version of the written keys, and doubt whatever lands before `until`."""
+def record_write(transaction: Transaction, write: doubts.Write, until: int) -> bool:
+    """Doubt whatever lands before `until`, and begin `drop_written`."""
     doubts.record(transaction.db, write, until)
+    return drop_written(transaction, write)
+
+
+def drop_written(transaction: Transaction, write: doubts.Write) -> bool:
+    """Drop a batch of the written keys' cached versions. Returns whether there may be more."""
+    room = _DROP_BATCH
     for key in write.keys:
         if key:
-            transaction.delete_where("bucket = ? AND key = ?", write.bucket, key)
+            room -= transaction.delete_where("bucket = ? AND key = ?", write.bucket, key, most=room)
         else:
-            transaction.delete_where("bucket = ?", write.bucket)
+            room -= transaction.delete_where("bucket = ?", write.bucket, most=room)
+    return not room
 
 
 def record_uses(transaction: Transaction, entry_ids: Iterable[int]) -> None:

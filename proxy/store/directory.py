@@ -1,5 +1,6 @@
 """The cache directory: whose it is, which format it has, and what lies where."""
 
+import contextlib
 import fcntl
 import json
 import os
@@ -11,9 +12,10 @@ from proxy.errors import StartError
 FORMAT = 1
 
 _MARKER = "warmget.json"
+_LOST_CHANGE = "lost-change"
 _DRAFT_SUFFIX = ".new"
 # The root of a volume that was mounted for us is not quite empty.
-_HARMLESS = {"lost+found", _MARKER + _DRAFT_SUFFIX}
+_HARMLESS = {"lost+found", _MARKER + _DRAFT_SUFFIX, _LOST_CHANGE}
 
 
 def write_durably(path: Path, content: bytes) -> None:
@@ -40,6 +42,7 @@ class CacheDirectory:
         self.objects = root / "objects"
         self.properties = root / "properties.json"
         self.trash = root / "trash"
+        self.lost_change = root / _LOST_CHANGE
         try:
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             # The lock is on the directory, so deleting its files cannot let a second server in.
@@ -60,6 +63,11 @@ class CacheDirectory:
         if not (self.root / _MARKER).exists():
             self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
             write_durably(self.root / _MARKER, json.dumps({"format": FORMAT}).encode())
+
+    def note_lost_change(self) -> None:
+        """Tell the next start not to trust the index. Even a full disk has room for no bytes."""
+        with contextlib.suppress(OSError):
+            self.lost_change.touch(0o600)
 
     def discard_contents(self) -> None:
         """Start afresh. The objects go to the trash, since deleting millions takes minutes."""

@@ -32,8 +32,9 @@ class Health:
             self.damage = str(cause), self._cells[Cell.INDEX_EPOCH]
         return DiskError(cause)
 
-    def distrust_everything(self) -> None:
+    def distrust_everything(self, at_least_until: int = 0) -> None:
         """An entry that had to go may have stayed: validate every read until the disk works."""
+        self._cells[Cell.DOUBTED_UNTIL] = max(self._cells[Cell.DOUBTED_UNTIL], at_least_until)
         self._cells[Cell.DEGRADED] = 1
         self._cells[Cell.TRUSTED_AFTER] = FOREVER
 

@@ -27,7 +27,8 @@ class Cell:
     PROPERTIES_EPOCH = 1  # changes with the run-time bucket properties
     TRUSTED_AFTER = 2  # an entry last checked before this time is validated before use
     DEGRADED = 3  # whether the disk is failing
-    COUNT = 4
+    DOUBTED_UNTIL = 4  # the end of the last doubt that could not be recorded
+    COUNT = 5
 
 
 class Shared:

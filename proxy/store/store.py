@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import TypeVar
 
 from proxy.errors import DiskError
@@ -132,19 +132,27 @@ class Store:
                 await self.change(lambda txn: changes.confirm(txn, entry, sighting))
 
     async def remove(self, entry: Entry) -> None:
-        await self._insist(lambda transaction: transaction.delete(entry.id, entry.ref))
+        await self._insist(self.change(lambda txn: txn.delete(entry.id, entry.ref)))
         self.catalog.refresh(entry)
 
     async def record_write(self, write: doubts.Write, until: int) -> None:
-        await self._insist(lambda transaction: changes.record_write(transaction, write, until))
+        """Drop each cached version of the written keys, and doubt whatever lands before `until`."""
 
-    async def _insist(self, change: Callable[[Transaction], None]) -> None:
+        async def record() -> None:
+            has_more = await self.change(lambda txn: changes.record_write(txn, write, until))
+            while has_more:
+                has_more = await self.change(lambda txn: changes.drop_written(txn, write))
+
+        await self._insist(record(), 0 if until == doubts.FOREVER else until)
+
+    async def _insist(self, change: Awaitable[None], doubted_until: int = 0) -> None:
         """Make a change on which freshness depends, or else stop trusting the cache."""
 
         async def attempt() -> None:
             try:
-                await self.change(change)
+                await change
             except DiskError:
-                self.health.distrust_everything()
+                self.health.distrust_everything(doubted_until)
+                await asyncio.to_thread(self.volume.directory.note_lost_change)
 
         await asyncio.shield(attempt())

@@ -41,9 +41,9 @@ class Transaction:
         self._thinned.add(entry_id >> FOLDER_BITS)
         self.changed(ref)
 
-    def delete_where(self, condition: str, *values: object) -> int:
-        query = f"SELECT id, bucket, key, version_id FROM entries WHERE {condition}"
-        rows = self.db.execute(query, values).fetchall()
+    def delete_where(self, condition: str, *values: object, most: int = -1) -> int:
+        query = f"SELECT id, bucket, key, version_id FROM entries WHERE {condition} LIMIT ?"
+        rows = self.db.execute(query, (*values, most)).fetchall()
         for entry_id, *name in rows:
             self.delete(entry_id, ObjectRef(*name))
         return len(rows)

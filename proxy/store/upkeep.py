@@ -10,6 +10,7 @@ from functools import partial
 
 from proxy.errors import DiskError
 from proxy.store import doubts, space
+from proxy.store.draft import discard_drafts
 from proxy.store.files import FOLDER_BITS
 from proxy.store.health import DISK_FAILURES
 from proxy.store.properties import PropertyFile
@@ -75,6 +76,7 @@ class Upkeep:
 
     def _abandon_writes(self, transaction: Transaction) -> None:
         doubts.abandon(transaction.db, self._volume.shared.now(), self._store.worker)
+        discard_drafts(transaction, self._store.worker)
 
     def _forget_doubts(self, transaction: Transaction) -> None:
         doubts.forget_lapsed(transaction.db, self._volume.shared.now())
@@ -113,12 +115,11 @@ class Upkeep:
         self._volume.files.prune(0)
         now = self._volume.shared.now()
         transaction.db.execute("REPLACE INTO state VALUES ('probed_at', ?)", (now,))
-        distrustful = self._store.health.distrustful
-        if distrustful:
-            doubts.trust_only_after(transaction.db, now)
-        transaction.after_commit(
-            partial(self._store.health.recovered, now if distrustful else None)
-        )
+        trusted_after = None
+        if self._store.health.distrustful:
+            trusted_after = max(now, self._cells[Cell.DOUBTED_UNTIL])
+            doubts.trust_only_after(transaction.db, trusted_after)
+        transaction.after_commit(partial(self._store.health.recovered, trusted_after))
 
     async def _reclaim_space(self) -> None:
         """Shrink to a lowered size, empty the trash, and delete files that no entry owns."""

@@ -61,7 +61,8 @@ class Volume:
         ):
             db.execute("PRAGMA synchronous = FULL")
             if self.shared.cells[Cell.DEGRADED]:
-                doubts.trust_only_after(db, self.shared.now())
+                until = max(self.shared.now(), self.shared.cells[Cell.DOUBTED_UNTIL])
+                doubts.trust_only_after(db, until)
             db.execute("DELETE FROM state WHERE name = 'running_in_boot'")
         self._release()
 
@@ -94,8 +95,12 @@ class Volume:
             # The machine went down under the last server, and the index may have lost its last
             # commits. One of them may have dropped an object that a client then overwrote.
             log.warning("the machine stopped uncleanly: each object is validated before its use")
-            trusted_after = now
-            doubts.trust_only_after(db, now)
+            trusted_after = max(trusted_after, now)
+        if self.directory.lost_change.exists():
+            log.warning("the disk failed to record a change: objects are validated before use")
+            trusted_after = now + doubts.UNKNOWN_OUTCOME_NS  # a write may still be under way
+        doubts.trust_only_after(db, trusted_after)
+        self.directory.lost_change.unlink(missing_ok=True)
         self.shared.cells[Cell.TRUSTED_AFTER] = trusted_after
         doubts.abandon(db, now)
         (tick,) = db.execute("SELECT max(used_at) FROM entries WHERE NOT pinned").fetchone()

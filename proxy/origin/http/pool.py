@@ -88,7 +88,11 @@ class Pool:
     ) -> Exchange:
         """Without `pooled` the connection is a new one, and so cannot be stale."""
         head, body = _frame(method, target, headers, body)
-        connection = (pooled and self._take_idle(peer)) or await self._connect(peer)
+        connection = self._take_idle(peer)
+        if connection and not pooled:
+            connection.abort()  # the new one takes its place, or each upload would leave one more
+        if not (connection and pooled):
+            connection = await self._connect(peer)
         try:
             return Exchange(connection, await connection.exchange(method, head, body))
         except BaseException as error:

@@ -36,9 +36,11 @@ class Client:
         if not replayable:
             await self._discover_region(request.bucket, identity)
         may_move = may_renew = True
+        was_resent = False
         while True:
             region = self._regions.get(request.bucket) or identity.region
             reply = await self._persist(request, identity, region)
+            was_resent = reply.was_resent = was_resent or reply.was_resent
             if reply.status < 300:
                 self._regions.put(request.bucket, region)
                 return reply
@@ -78,6 +80,7 @@ class Client:
                     raise
             else:
                 if attempt >= retries or not _may_pass(reply.status):
+                    reply.was_resent = attempt > 0 or pooled != request.idempotent
                     return reply
                 reply.close()
             ceiling = min(_FIRST_BACKOFF * 2 ** min(attempt, 16), _LONGEST_BACKOFF)

@@ -72,7 +72,7 @@ class S3Origin:
         with closing(await self._client.send(Request.from_call(call, self._client.via))) as reply:
             if reply.redirects or reply.reveals_credentials:
                 raise reply.error()
-            yield Answer(reply.status, end_to_end(reply.headers), reply)
+            yield Answer(reply.status, end_to_end(reply.headers), reply, reply.was_resent)
 
     async def close(self) -> None:
         await self._client.close()

@@ -42,13 +42,14 @@ _CODES_BY_STATUS = {
 class Reply:
     """Whoever holds one must close it."""
 
-    __slots__ = ("_exchange", "_peeked", "_response", "document", "status")
+    __slots__ = ("_exchange", "_peeked", "_response", "document", "status", "was_resent")
 
     def __init__(self, exchange: Exchange) -> None:
         self._exchange = exchange
         self._response = exchange.response
         self._peeked = b""
         self.status = exchange.response.status
+        self.was_resent = False
         self.document: dict[str, str] = {}  # the top-level elements, after `peek`
 
     @property

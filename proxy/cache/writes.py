@@ -1,0 +1,71 @@
+"""What every door does around a change at the origin, so that no later read is older than it."""
+
+import contextlib
+import secrets
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+
+from proxy.cache.buckets import Bucket
+from proxy.errors import OriginError
+from proxy.freshness.comparison import compare
+from proxy.freshness.normalise import from_headers
+from proxy.origin.protocol import Headers, ObjectRef
+from proxy.store.changes import Sighting
+from proxy.store.description import Description
+from proxy.store.doubts import FOREVER, UNKNOWN_OUTCOME_NS, Write
+from proxy.store.draft import Draft
+from proxy.store.store import Store
+
+
+class PendingWrite:
+    """Its outcome is unknown unless it is settled."""
+
+    def __init__(self) -> None:
+        self.is_settled = False
+        self.receipt: Headers | None = None
+        # If the payload is to be kept, what to give each piece of it to, in order.
+        self.observer: Callable[[bytes], Awaitable[None]] | None = None
+
+    def settle(self, receipt: Headers | None = None) -> None:
+        """The origin will do no more about it. `receipt` is its answer to a PUT that worked."""
+        self.is_settled = True
+        self.receipt = receipt
+
+
+@contextlib.asynccontextmanager
+async def writing(
+    store: Store, bucket: Bucket, keys: Sequence[str], payload_length: int | None
+) -> AsyncIterator[PendingWrite]:
+    now = store.volume.shared.now
+    write = Write(secrets.randbits(63), store.worker, bucket.name, keys)
+    pending, draft = PendingWrite(), Draft(store, write)
+    try:
+        try:
+            await store.record_write(write, FOREVER)
+            if payload_length is not None and bucket.properties.cache_on_write:
+                await draft.open(payload_length)
+                pending.observer = draft.append
+            yield pending
+        finally:
+            margin = 0 if pending.is_settled else UNKNOWN_OUTCOME_NS
+            await store.record_write(write, now() + margin)
+        if pending.receipt and draft.is_whole:
+            ref = ObjectRef(bucket.name, keys[0])
+            if sighting := await _sight(bucket, ref, draft.length, pending.receipt, now()):
+                await draft.publish(sighting)
+    finally:
+        await draft.discard()
+
+
+async def _sight(
+    bucket: Bucket, ref: ObjectRef, size: int, receipt: Headers, now: int
+) -> Sighting | None:
+    """What a read would say of the object, if the origin still has the one that was put."""
+    try:
+        found = await bucket.origin.head(ref, fresh=True)
+    except OriginError:
+        return None
+    put = from_headers(size, {name.lower(): value for name, value in receipt})
+    verdict = compare(put, found.attributes, same_source=True, min_matches=1)
+    if not verdict.same:
+        return None
+    return Sighting(ref, bucket.source, Description.of(found), now, fresh=True)

@@ -1,0 +1,74 @@
+"""One relay for every call that is not a cached read."""
+
+from dataclasses import replace
+
+from aiohttp import web
+
+from proxy.cache.cache import Cache
+from proxy.cache.writes import PendingWrite
+from proxy.errors import RequestError
+from proxy.freshness.latest import QUERY_NAMES, wants_latest
+from proxy.origin.protocol import Call, Origin
+from proxy.server.access.chunks import ChunkChain
+from proxy.server.object_read import SIGNATURE_PARAMETERS
+from proxy.server.relay import effects
+from proxy.server.relay.answers import Acknowledgement, pass_back
+from proxy.server.relay.upload import Observer, Upload, invite_body
+from proxy.server.target import Target, parse_query
+
+
+async def relay(
+    cache: Cache, request: web.BaseRequest, target: Target, chunks: ChunkChain | None
+) -> web.StreamResponse:
+    """Pass on a request that has been let in. `chunks` checks its chunks' signatures."""
+    invite_body(request)
+    upload = Upload(request, target, chunks)
+    call = _call_for(request, target, upload)
+    effects.refuse_form_upload(call)
+    if effects.deletes_many(call):
+        payload = await upload.read_ahead(effects.MAX_DELETE_BYTES)
+    else:
+        payload = await upload.read_ahead()
+    origin = cache.buckets.get(target.bucket).origin
+    keys = effects.changed_keys(call, payload)
+    if not keys:
+        async with origin.relay(await _with_body(call, upload, None)) as answer:
+            return await pass_back(request, answer)
+    length = upload.length if effects.puts_its_payload(call) else None
+    async with cache.writing(target.bucket, keys, payload_length=length) as write:
+        acknowledgement = await _write(origin, request, call, upload, write)
+    return await acknowledgement.send()
+
+
+async def _write(
+    origin: Origin, request: web.BaseRequest, call: Call, upload: Upload, write: PendingWrite
+) -> Acknowledgement:
+    try:
+        async with origin.relay(await _with_body(call, upload, write.observer)) as answer:
+            acknowledgement = Acknowledgement(request, answer)
+            await acknowledgement.receive()
+    except Exception as error:
+        if isinstance(error, RequestError) or not upload.is_whole:
+            write.settle()  # the origin never had all of the request
+        raise
+    if acknowledgement.is_final:
+        write.settle(answer.headers if answer.status == 200 else None)
+    return acknowledgement
+
+
+def _call_for(request: web.BaseRequest, target: Target, upload: Upload) -> Call:
+    is_latest = wants_latest(target.query, "") or target.latest
+    # On a write, the header would be stored with the object.
+    if is_latest and request.method in effects.READ_METHODS:
+        upload.headers["Cache-Control"] = "no-cache"
+    query = [
+        (name, value)
+        for name, value in parse_query(request.raw_path.partition("?")[2])
+        if name not in QUERY_NAMES and name.lower() not in SIGNATURE_PARAMETERS
+    ]
+    return Call(request.method, target.bucket, target.key, query, list(upload.headers.items()))
+
+
+async def _with_body(call: Call, upload: Upload, observer: Observer | None) -> Call:
+    body = await upload.body(observer)
+    return replace(call, headers=list(upload.headers.items()), body=body)

@@ -1,0 +1,95 @@
+"""The payload of a write, stored before anyone knows whether it will be the object.
+
+A draft is an entry under the empty key, which no read can name. So it is paid for, evicted and
+recovered like any other, and becomes the object's entry by a change of name.
+"""
+
+import asyncio
+import contextlib
+import os
+
+from proxy.errors import DiskError
+from proxy.origin.protocol import ObjectRef
+from proxy.store import changes, doubts
+from proxy.store.changes import Sighting
+from proxy.store.description import Description
+from proxy.store.entry import Entry
+from proxy.store.files import BlockWriter
+from proxy.store.store import Store
+from proxy.store.transaction import Transaction
+
+
+class Draft:
+    """No method fails: without room or a working disk, the draft just never becomes whole."""
+
+    def __init__(self, store: Store, write: doubts.Write) -> None:
+        self.length = 0
+        self._store = store
+        self._ref = ObjectRef(write.bucket, "", f"{write.worker}/{write.id}")
+        self._entry: Entry | None = None
+        self._writer: BlockWriter | None = None
+        self._sums: dict[int, int] = {}
+
+    @property
+    def is_whole(self) -> bool:
+        return bool(self._writer and self._entry and self.length == self._entry.size)
+
+    async def open(self, size: int) -> None:
+        volume = self._store.volume
+        block_size = volume.settings.block_size
+        if size > volume.settings.size:
+            return  # a client may claim any size, and even the list of its blocks would not fit
+        blank = Description(size, b"", b"", b"", b"")
+        sighting = Sighting(self._ref, "", blank, volume.shared.now(), fresh=False)
+        self._entry = await self._store.insert(sighting, range(-(-size // block_size)))
+        if self._entry:
+            with contextlib.suppress(OSError):  # it may have been evicted already
+                file = await asyncio.to_thread(volume.files.open, self._entry.id, os.O_RDWR)
+                self._writer = BlockWriter(file, 0, block_size, size)
+
+    async def append(self, data: bytes) -> None:
+        if self._writer is None or self._entry is None:
+            return
+        self._store.catalog.refresh(self._entry)
+        if self._entry.gone:  # its space is no longer paid for
+            self._writer = None
+            return
+        try:
+            self._sums |= await asyncio.to_thread(self._writer.write, data)
+            self.length += len(data)
+        except OSError as error:
+            self._writer = None
+            self._store.health.failed(error)
+
+    async def publish(self, sighting: Sighting) -> None:
+        """Become the sighted object's entry, unless a write may have overtaken the sighting."""
+        with contextlib.suppress(DiskError):
+            if await self._store.change(lambda transaction: self._rename(transaction, sighting)):
+                self._entry = None
+
+    async def discard(self) -> None:
+        self._writer = None
+        if entry := self._entry:
+            with contextlib.suppress(DiskError):
+                await self._store.change(lambda txn: txn.delete(entry.id, entry.ref))
+
+    def _rename(self, transaction: Transaction, sighting: Sighting) -> bool:
+        ref, db, entry = sighting.ref, transaction.db, self._entry
+        assert entry is not None
+        if doubts.covers(db, ref, sighting.sent_at, transaction.volume.shared.now()):
+            return False
+        # Ignored if a reader has been quicker to cache the object.
+        renamed = db.execute(
+            "UPDATE OR IGNORE entries SET key = ?, version_id = '' WHERE id = ?",
+            (ref.key, entry.id),
+        )
+        if renamed.rowcount:
+            changes.set_blocks(transaction, entry, self._sums)
+            changes.confirm(transaction, entry, sighting)
+        return bool(renamed.rowcount)
+
+
+def discard_drafts(transaction: Transaction, worker: int) -> None:
+    """Those that a worker left behind when it died."""
+    condition = "bucket IN (SELECT bucket FROM usage) AND key = '' AND version_id LIKE ?"
+    transaction.delete_where(condition, f"{worker}/%")
