@@ -1,6 +1,7 @@
 """The arguments and options that several commands share."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -50,6 +51,12 @@ Endpoint = Annotated[
         envvar="WARMGET_ENDPOINT",
         help="The running server.",
         callback=_checked_by(_parse_endpoint),
+    ),
+]
+CaFile = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", envvar="WARMGET_CA_FILE", help="The authorities to trust for its TLS."
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]

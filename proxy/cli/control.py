@@ -2,12 +2,22 @@
 
 import http.client
 import json
+import os
+import ssl
+import time
 from collections.abc import Mapping
 from contextlib import closing
+from hashlib import sha256
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlsplit
 
+from proxy.config.environment import ACCESS_KEY_VARIABLE, key_in
+from proxy.config.settings import KeySettings
+from proxy.origin import sigv4
+
 _TIMEOUT_SECONDS = 60
+_REGION = "us-east-1"  # the server takes any
 
 
 class ControlError(Exception):
@@ -17,7 +27,11 @@ class ControlError(Exception):
 class ControlClient:
     """Built on `http.client`, which loads fast, heeds no proxy variable and follows no redirect."""
 
-    def __init__(self, endpoint: str) -> None:
+    def __init__(
+        self, endpoint: str, key: KeySettings | None = None, ca_file: Path | None = None
+    ) -> None:
+        self._key = key
+        self._ca_file = ca_file
         self._endpoint = endpoint
         self._url = urlsplit(endpoint)
 
@@ -34,6 +48,10 @@ class ControlClient:
         body = None if document is None else json.dumps(document).encode()
         try:
             status, content = self._exchange(method, path, body)
+        except ssl.SSLCertVerificationError as error:
+            raise ControlError(
+                f"cannot trust {self._endpoint} ({error.verify_message}); give --ca-file"
+            ) from None
         except (OSError, UnicodeError, http.client.HTTPException) as error:
             cause = getattr(error, "strerror", None) or type(error).__name__
             raise ControlError(
@@ -44,13 +62,38 @@ class ControlClient:
 
     def _exchange(self, method: str, path: str, body: bytes | None) -> tuple[int, bytes]:
         """Every request leaves here, with its final path, headers and body."""
-        headers = {} if body is None else {"Content-Type": "application/json"}
-        secure = self._url.scheme == "https"
-        connect = http.client.HTTPSConnection if secure else http.client.HTTPConnection
-        with closing(connect(self._url.netloc, timeout=_TIMEOUT_SECONDS)) as connection:
-            connection.request(method, self._url.path + path, body, headers)
+        path = self._url.path + path
+        headers = {"Host": self._url.netloc}
+        if body is not None:
+            headers["Content-Type"] = "application/json"
+        if self._key:
+            headers.update(
+                sigv4.sign(
+                    method,
+                    path,
+                    "",
+                    headers.items(),
+                    sha256(body or b"").hexdigest(),
+                    credentials=sigv4.Credentials(self._key.access_key, self._key.secret_key),
+                    region=_REGION,
+                    timestamp=sigv4.format_timestamp(int(time.time())),
+                )
+            )
+        with closing(self._connect()) as connection:
+            connection.request(method, path, body, headers)
             response = connection.getresponse()
             return response.status, response.read()
+
+    def _connect(self) -> http.client.HTTPConnection:
+        if self._url.scheme != "https":
+            return http.client.HTTPConnection(self._url.netloc, timeout=_TIMEOUT_SECONDS)
+        try:
+            trust = ssl.create_default_context(cafile=self._ca_file)
+        except OSError as error:
+            raise ControlError(f"cannot read {self._ca_file}: {error.strerror}") from None
+        return http.client.HTTPSConnection(
+            self._url.netloc, timeout=_TIMEOUT_SECONDS, context=trust
+        )
 
     def _decode(self, status: int, content: bytes) -> Any:
         try:
@@ -60,9 +103,16 @@ class ControlClient:
         match answer:
             case dict() if status < 300:
                 return answer
+            case {"message": message} if status == 403 and not self._key:
+                raise ControlError(f"{message} ({ACCESS_KEY_VARIABLE} is not set.)")
             case {"message": message}:
                 raise ControlError(" ".join(str(message).split()))
         raise ControlError(f"{self._endpoint} does not answer as warmget does (HTTP {status})")
+
+
+def client_for(endpoint: str, ca_file: Path | None) -> ControlClient:
+    """A command's client, which signs with the key in the environment if there is one."""
+    return ControlClient(endpoint, key_in(os.environ), ca_file)
 
 
 def _props_path(bucket: str) -> str:

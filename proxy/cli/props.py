@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from proxy.cli.arguments import DEFAULT_ENDPOINT, AsJson, Bucket, Endpoint
-from proxy.cli.control import ControlClient
+from proxy.cli.arguments import DEFAULT_ENDPOINT, AsJson, Bucket, CaFile, Endpoint
+from proxy.cli.control import client_for
 from proxy.values import nearest
 
 app = typer.Typer(help="Show and change how a bucket is validated.", no_args_is_help=True)
@@ -20,12 +20,13 @@ def set_props(
     ],
     as_json: AsJson = False,
     endpoint: Endpoint = DEFAULT_ENDPOINT,
+    ca_file: CaFile = None,
 ) -> None:
     """Set properties. They apply to the next request, and outlast a restart.
 
     For example: warmget bucket props set s3://data versioning.synchronize=true
     """
-    _print(ControlClient(endpoint).set_props(bucket, _pair_up(words)), as_json)
+    _print(client_for(endpoint, ca_file).set_props(bucket, _pair_up(words)), as_json)
 
 
 @app.command("show")
@@ -36,9 +37,10 @@ def show_props(
     ] = "",
     as_json: AsJson = False,
     endpoint: Endpoint = DEFAULT_ENDPOINT,
+    ca_file: CaFile = None,
 ) -> None:
     """Show the properties in force, and which were set at run time."""
-    answer = ControlClient(endpoint).show_props(bucket)
+    answer = client_for(endpoint, ca_file).show_props(bucket)
     chosen = {name: value for name, value in answer["props"].items() if name.startswith(prefix)}
     if not chosen:
         guess = nearest(prefix, answer["props"])
@@ -48,10 +50,13 @@ def show_props(
 
 @app.command("reset")
 def reset_props(
-    bucket: Bucket, as_json: AsJson = False, endpoint: Endpoint = DEFAULT_ENDPOINT
+    bucket: Bucket,
+    as_json: AsJson = False,
+    endpoint: Endpoint = DEFAULT_ENDPOINT,
+    ca_file: CaFile = None,
 ) -> None:
     """Forget what was set at run time. The config file's values apply again."""
-    _print(ControlClient(endpoint).reset_props(bucket), as_json)
+    _print(client_for(endpoint, ca_file).reset_props(bucket), as_json)
 
 
 def _pair_up(words: list[str]) -> dict[str, str]:

@@ -45,7 +45,7 @@ def serve(
         bool,
         Option(
             "--allow-anonymous",
-            help="Listen beyond loopback, lending the origin's credentials to whoever connects.",
+            help="Listen beyond loopback with no keys, lending the origin's credentials to all.",
         ),
     ] = False,
     log_level: Annotated[
@@ -55,7 +55,8 @@ def serve(
     """Run the caching proxy.
 
     Flags beat WARMGET_* variables (WARMGET_ORIGIN, WARMGET_CACHE_DIR and so on), which beat the
-    file. The origin's credentials come from the standard AWS chain.
+    file. The origin's credentials come from the standard AWS chain. With WARMGET_ACCESS_KEY and
+    WARMGET_SECRET_KEY, or keys in the file, clients must sign their requests.
     """
     flags = [
         Override("--origin", "origin.url", origin),

@@ -3,10 +3,12 @@
 aiohttp spends several times as long on a request as a hit takes. So the lane sees each read from
 an idle connection first, and takes it if it holds exactly one whole GET or HEAD of an object. A
 plain hit is answered at once, with no task; any other read by the same `answer_read` as on
-aiohttp's path. At the least doubt the lane declines, having written nothing.
+aiohttp's path. At the least doubt the lane declines, having written nothing. So it refuses
+nobody: a request that may not come in is declined, and the router says why.
 """
 
 import operator
+import time
 from collections.abc import Coroutine
 from functools import lru_cache
 
@@ -17,6 +19,10 @@ from proxy.cache.outcome import Outcome
 from proxy.errors import S3Error
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange, Span
+from proxy.server.access.gate import Gate
+from proxy.server.access.grant import Grant
+from proxy.server.access.hosts import BROWSER_HEADERS
+from proxy.server.access.stencils import Layout, Stencils
 from proxy.server.limits import MAX_HEADER_BYTES, MAX_HEADERS
 from proxy.server.object_read import OPTION_HEADERS, ObjectRead, ReadOptions, parse_options
 from proxy.server.reads import answer_read, send_body
@@ -28,21 +34,24 @@ from proxy.store.entry import Entry
 # What is left to do for a request that the lane has taken. It may raise `ConnectionError`.
 Rest = Coroutine[None, None, None]
 
-# A request with one of these has a body, changes the connection, or may have come round a loop.
+# A request with one of these has a body, changes the connection, may have come round a loop,
+# or is a browser's.
 _DECLINED_HEADERS = frozenset(
     {"content-length", "transfer-encoding", "expect", "upgrade", "proxy-connection"}
-    | {"sec-websocket-key1", "via"}
+    | {"sec-websocket-key1", "via", *BROWSER_HEADERS}
 )
 _HIT = Outcome.HIT
 
 
-class _Shape:
+class _Shape(Layout):
     """What follows from a request's header names. A client sends the same ones time after time."""
 
     def __init__(self, spellings: dict[str, bytes]) -> None:
+        super().__init__(spellings)
         # Host twice, since `itemgetter` gives a tuple only for several names.
         self.names = ["host", "host", *spellings.keys() & {"connection", *OPTION_HEADERS}]
         self.values = operator.itemgetter(*[spellings[name] for name in self.names])
+        self.host = spellings["host"]
         self.range = spellings.get("range")
         self.line_count = len(spellings) + 2  # with the request line, and the empty one
 
@@ -64,13 +73,6 @@ def _options(
     return parse_options(method.decode(), dict(parse_query(query.decode())), headers, latest=latest)
 
 
-@lru_cache(maxsize=2**14)
-def _target(url: bytes) -> tuple[ObjectRef, bytes, bool]:
-    path, _, query = url.partition(b"?")
-    bucket, key, latest = parse_path(path.decode())
-    return ObjectRef(bucket, key), query, latest
-
-
 class _Parser:
     """Its callbacks are C functions, for speed."""
 
@@ -83,8 +85,12 @@ class _Parser:
 
 
 class Lane:
-    def __init__(self, cache: Cache) -> None:
+    def __init__(self, cache: Cache, gate: Gate) -> None:
         self._cache = cache
+        self._gate = gate
+        self._stencils = Stencils(gate.keyring) if gate.keyring else None
+        self._host = lru_cache(maxsize=256)(self._parse_host)
+        self._target = lru_cache(maxsize=2**14)(self._parse_target)
         self._blocks = cache.store.blocks
         self._note_read = cache.store.volume.policy.on_read
         self._parser = _Parser()
@@ -115,15 +121,33 @@ class Lane:
         # With no line to spare, no header is repeated and nothing follows the request.
         if not shape or data.count(b"\n") != shape.line_count or http.get_http_version() != "1.1":
             return None
-        ref, query, latest = _target(parser.urls.pop())
-        options = _options(http.get_method(), query, latest, shape, shape.values(headers))
+        method = http.get_method()
+        ref, path, query, latest = self._target(parser.urls.pop(), headers[shape.host])
+        options = _options(method, query, latest, shape, shape.values(headers))
         if options is None or not ref.key:
             return None
+        if self._stencils:
+            grant = self._stencils.verify(method, path, query, shape, headers, time.time())
+            grant.require(ref.bucket, ref.key)
         if options.version_id:
             ref = ref._replace(version_id=options.version_id)
         if shape.range is None:
             return ref, None, options
         return ref, ByteRange.parse(headers[shape.range].decode().strip(" \t")), options
+
+    def _parse_host(self, raw_host: bytes) -> tuple[str, Grant | None]:
+        """The bucket that it names; and with no keys, where it alone decides, the grant."""
+        host = raw_host.decode().strip(" \t")
+        grant = None if self._stencils else self._gate.admit_anonymous(host)
+        return self._gate.hosts.bucket_in(host), grant
+
+    def _parse_target(self, url: bytes, host: bytes) -> tuple[ObjectRef, bytes, bytes, bool]:
+        host_bucket, grant = self._host(host)
+        path, _, query = url.partition(b"?")
+        bucket, key, latest = parse_path(path.decode(), host_bucket)
+        if grant:
+            grant.require(bucket, key)
+        return ObjectRef(bucket, key), path, query, latest
 
     def _hit(
         self, wire: Wire, ref: ObjectRef, byte_range: ByteRange | None, options: ReadOptions

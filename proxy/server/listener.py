@@ -5,16 +5,16 @@ import ipaddress
 import socket
 from collections.abc import Iterator
 
-from proxy.config.settings import ServerSettings
+from proxy.config.settings import ServerSettings, Settings
 from proxy.errors import StartError
 
 BACKLOG = 4096
 
 
 @contextlib.contextmanager
-def listening(settings: ServerSettings, count: int = 1) -> Iterator[list[socket.socket]]:
+def listening(settings: Settings, count: int = 1) -> Iterator[list[socket.socket]]:
     """Sockets on one port, among which the kernel spreads connections."""
-    host, port = settings.listen
+    host, port = settings.server.listen
     with contextlib.ExitStack() as stack:
         try:
             family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
@@ -44,6 +44,10 @@ def url_of(listener: socket.socket, settings: ServerSettings) -> str:
     return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 
+def is_on_loopback(listener: socket.socket) -> bool:
+    return _is_loopback(listener.getsockname()[0])
+
+
 def _is_loopback(address: str) -> bool:
     return ipaddress.ip_address(address).is_loopback
 
@@ -54,9 +58,10 @@ def _stop_pacing(listener: socket.socket) -> None:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
 
 
-def _refuse_open_door(settings: ServerSettings, address: str) -> None:
-    if not (_is_loopback(address) or settings.allow_anonymous):
+def _refuse_open_door(settings: Settings, address: str) -> None:
+    if not (_is_loopback(address) or settings.keys or settings.server.allow_anonymous):
         raise StartError(
-            f"{settings.listen.host} is not a loopback address, so anyone who can reach it could "
-            "use the origin's credentials; pass --allow-anonymous if that is what you want"
+            f"{settings.server.listen.host} is not a loopback address, so anyone who can reach it "
+            "could use the origin's credentials; set WARMGET_ACCESS_KEY and WARMGET_SECRET_KEY, "
+            "or pass --allow-anonymous if that is what you want"
         )

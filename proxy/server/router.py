@@ -1,50 +1,85 @@
 """Where each request that reaches aiohttp goes, and how its failure is told."""
 
 import logging
+import time
 from typing import cast
 
 from aiohttp import HttpVersion10, web
 
 from proxy.cache.cache import Cache
 from proxy.errors import RequestError, S3Error
+from proxy.origin.sigv4 import UNSIGNED_PAYLOAD
+from proxy.server.access.claim import PAYLOAD_HEADER, Message
+from proxy.server.access.gate import Gate
+from proxy.server.access.operations import authorise, lists_buckets, refuse_form_upload
+from proxy.server.bucket_list import list_allowed_buckets
 from proxy.server.connection import Handler
 from proxy.server.control import Control
 from proxy.server.object_read import parse_read
 from proxy.server.reads import answer_read
 from proxy.server.relay.handler import relay
 from proxy.server.responses import Written, aborted, json_error, xml_error
-from proxy.server.target import is_own_route, parse_target
+from proxy.server.target import Target, is_own_route, parse_query, parse_target
 
 log = logging.getLogger(__name__)
 
 
 class Router:
-    def __init__(self, cache: Cache, via: str) -> None:
+    def __init__(self, cache: Cache, gate: Gate, via: str) -> None:
         self._cache = cache
+        self._gate = gate
         self._via = via
-        self._control = Control(cache)
+        self._control = Control(cache, gate)
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        is_own = is_own_route(request.raw_path)
+        headers = _by_lower_name(request)
+        host_bucket = self._gate.hosts.bucket_in(headers.get("host", ""))
+        is_own = not host_bucket and is_own_route(request.raw_path)
+        path, _, query = request.raw_path.partition("?")
         try:
-            return await (self._control.handle(request) if is_own else self._s3(request))
+            message = Message(request.method, path, parse_query(query), headers)
+            if is_own:
+                return await self._control.handle(request, message)
+            return await self._s3(request, message, parse_target(request.raw_path, host_bucket))
         except S3Error as error:
-            return json_error(error) if is_own else xml_error(error)
+            response = json_error(error) if is_own else xml_error(error)
+            # The client may now send its body or not, so we could not tell where the next begins.
+            if "expect" in headers or not request.content.is_eof():
+                response.force_close()
+            return response
         except ConnectionError:
             return aborted(request)
 
-    async def _s3(self, request: web.BaseRequest) -> web.StreamResponse:
-        headers = _by_lower_name(request)
-        if self._via in headers.get("via", ""):
-            log.error("the origin is this proxy itself, or leads back to it")
-            message = "The request has looped: warmget's origin points back at warmget itself."
-            raise RequestError(508, "LoopDetected", message)
-        target = parse_target(request.raw_path)
-        if read := parse_read(request.method, target, headers):
+    async def _s3(
+        self, request: web.BaseRequest, message: Message, target: Target
+    ) -> web.StreamResponse:
+        self._refuse_loop(message)
+        refuse_form_upload(message.method, message.headers)
+        grant, payload_hash, chunks = self._gate.admit(message, time.time())
+        authorise(grant, message.method, target, message.query, request.headers.items())
+        if read := parse_read(message.method, target, message.headers):
             wire = cast(Handler, request.protocol).wire
             await answer_read(self._cache, wire, read, _connection_header(request))
             return Written(keep_alive=request.keep_alive)
-        return await relay(self._cache, request, target, None)
+        if grant.buckets is not None and lists_buckets(message.method, target):
+            origin = self._cache.buckets.get(target.bucket).origin
+            return await list_allowed_buckets(origin, target, grant.buckets)
+        return await relay(self._cache, _stating(request, payload_hash), target, chunks)
+
+    def _refuse_loop(self, message: Message) -> None:
+        if self._via in message.headers.get("via", ""):
+            log.error("the origin is this proxy itself, or leads back to it")
+            text = "The request has looped: warmget's origin points back at warmget itself."
+            raise RequestError(508, "LoopDetected", text)
+
+
+def _stating(request: web.BaseRequest, payload_hash: str) -> web.BaseRequest:
+    """A presigned URL has its payload's hash in the query, and the relay looks in the header."""
+    if payload_hash in (UNSIGNED_PAYLOAD, request.headers.get(PAYLOAD_HEADER)):
+        return request
+    headers = request.headers.copy()
+    headers[PAYLOAD_HEADER] = payload_hash
+    return request.clone(headers=headers)
 
 
 def _connection_header(request: web.BaseRequest) -> bytes:

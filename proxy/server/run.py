@@ -29,7 +29,7 @@ class Server(NamedTuple):
 @contextlib.asynccontextmanager
 async def running(settings: Settings) -> AsyncIterator[Server]:
     """Serve as one worker in the running loop, which should be uvloop's. Raises `StartError`."""
-    with listening(settings.server) as (listener,), open_site(settings) as site:
+    with listening(settings) as (listener,), open_site(settings) as site:
         url = url_of(listener, settings.server)
         async with working(site, 0, listener) as cache:
             yield Server(url, cache)
@@ -39,7 +39,7 @@ def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT. Raises `StartError`."""
     raise_file_limit()
     count = settings.server.workers
-    with listening(settings.server, count) as listeners, open_site(settings) as site:
+    with listening(settings, count) as listeners, open_site(settings) as site:
         announce = partial(log.info, "listening on %s", url_of(listeners[0], settings.server))
         if count == 1:
             _work(site, 0, listeners[0], announce)

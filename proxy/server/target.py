@@ -26,21 +26,26 @@ class Target(NamedTuple):
 
 def is_own_route(raw_target: str) -> bool:
     """Whether it is one of the proxy's own routes, and not S3's."""
-    return raw_target.startswith(OWN_PREFIX) and _strip_latest(raw_target) == raw_target
+    return raw_target.startswith(OWN_PREFIX) and not has_latest_prefix(raw_target)
 
 
-def parse_target(raw_target: str) -> Target:
+def has_latest_prefix(raw_target: str) -> bool:
+    return _strip_latest(raw_target) != raw_target
+
+
+def parse_target(raw_target: str, host_bucket: str = "") -> Target:
+    """`host_bucket` is the bucket that the Host header names, if it names one."""
     path, _, query = raw_target.partition("?")
-    bucket, key, latest = parse_path(path)
-    return Target(bucket, key, dict(parse_query(query)), latest)
+    bucket, key, latest = parse_path(path, host_bucket)
+    return Target(bucket, key, dict(parse_query(query)), latest, bool(host_bucket))
 
 
-def parse_path(raw_path: str) -> tuple[str, str, bool]:
+def parse_path(raw_path: str, host_bucket: str) -> tuple[str, str, bool]:
     """The bucket, the key, and whether the path is under the endpoint that always validates."""
     path = _strip_latest(raw_path)
     if path and not path.startswith("/"):
         raise RequestError(400, "InvalidURI", "The request's target is not a path.")
-    bucket, _, key = path[1:].partition("/")
+    bucket, key = (host_bucket, path[1:]) if host_bucket else path[1:].partition("/")[::2]
     if "%" in path or not path.isascii():
         bucket, key = decode(bucket), decode(key)
     if bucket or key:

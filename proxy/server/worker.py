@@ -10,9 +10,10 @@ from aiohttp import web
 from proxy.cache.buckets import Buckets
 from proxy.cache.cache import Cache
 from proxy.origin.s3.origin import S3Origin
+from proxy.server.access.gate import Gate
 from proxy.server.connection import Connection
 from proxy.server.lane import Lane
-from proxy.server.listener import BACKLOG
+from proxy.server.listener import BACKLOG, is_on_loopback
 from proxy.server.router import Router
 from proxy.server.site import Site
 from proxy.store.properties import PropertyFile
@@ -46,8 +47,9 @@ async def _open_cache(site: Site, number: int) -> AsyncIterator[Cache]:
 
 @contextlib.asynccontextmanager
 async def _accepting(site: Site, cache: Cache, listener: socket.socket) -> AsyncIterator[None]:
-    http = web.Server(Router(cache, site.via).handle)
-    lane = Lane(cache) if site.settings.server.hit_lane else None
+    gate = Gate(site.settings, on_loopback=is_on_loopback(listener))
+    http = web.Server(Router(cache, gate, site.via).handle)
+    lane = Lane(cache, gate) if site.settings.server.hit_lane else None
     connections: set[Connection] = set()
     server = await asyncio.get_running_loop().create_server(
         lambda: Connection(http, lane, connections), sock=listener, backlog=BACKLOG, ssl=site.tls
