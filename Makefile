@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
 .PHONY: demo test lint bench
 
@@ -19,10 +20,19 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m bench $(ARGS)
 
-# One stamp for each extra, so that pip runs again only when the dependencies change.
-$(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+# One stamp for each extra, so that it is installed again only when the dependencies change.
+$(VENV)/.installed-demo: pyproject.toml | $(BIN)/pip
+	$(PIP_INSTALL) --editable '.[demo]'
 	@touch $@
+
+# uv installs this large set several times as fast as pip, which the demo keeps because it follows
+# the user's pip.conf. Compiling now saves each process that the tests start from doing it.
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(VENV) --compile-bytecode --editable '.[dev]'
+	@touch $@
+
+$(BIN)/uv: | $(BIN)/pip
+	$(PIP_INSTALL) uv
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("warmget needs Python 3.11 or later: make PYTHON=python3.11")'
