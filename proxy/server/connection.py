@@ -137,7 +137,7 @@ class Connection(asyncio.Protocol):
     def close_when_idle(self) -> None:
         self._closing = True
         if not self._finishing and self._framing.begun <= self._framing.answered:
-            self.wire.transport.close()
+            self.wire.close()
 
     def _start_handler(self) -> Handler:
         self._handler = Handler(self._server, self)
@@ -157,7 +157,7 @@ class Connection(asyncio.Protocol):
             return
         self._finishing, self._at_rest = None, True
         if self._closing:
-            transport.close()
+            self.wire.close()
         elif self._held and not transport.is_closing():
             held, self._held = b"".join(self._held), []
             transport.resume_reading()

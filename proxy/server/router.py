@@ -8,10 +8,9 @@ from aiohttp import HttpVersion10, web
 
 from proxy.cache.cache import Cache
 from proxy.errors import RequestError, S3Error
-from proxy.origin.sigv4 import UNSIGNED_PAYLOAD
-from proxy.server.access.claim import PAYLOAD_HEADER, Message
+from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
-from proxy.server.access.operations import authorise, lists_buckets, refuse_form_upload
+from proxy.server.access.operations import authorise, lists_buckets
 from proxy.server.bucket_list import list_allowed_buckets
 from proxy.server.connection import Handler
 from proxy.server.control import Control
@@ -54,8 +53,7 @@ class Router:
         self, request: web.BaseRequest, message: Message, target: Target
     ) -> web.StreamResponse:
         self._refuse_loop(message)
-        refuse_form_upload(message.method, message.headers)
-        grant, payload_hash, chunks = self._gate.admit(message, time.time())
+        grant, _, chunks = self._gate.admit(message, time.time())
         authorise(grant, message.method, target, message.query, request.headers.items())
         if read := parse_read(message.method, target, message.headers):
             wire = cast(Handler, request.protocol).wire
@@ -64,22 +62,13 @@ class Router:
         if grant.buckets is not None and lists_buckets(message.method, target):
             origin = self._cache.buckets.get(target.bucket).origin
             return await list_allowed_buckets(origin, target, grant.buckets)
-        return await relay(self._cache, _stating(request, payload_hash), target, chunks)
+        return await relay(self._cache, request, target, chunks)
 
     def _refuse_loop(self, message: Message) -> None:
         if self._via in message.headers.get("via", ""):
             log.error("the origin is this proxy itself, or leads back to it")
             text = "The request has looped: warmget's origin points back at warmget itself."
             raise RequestError(508, "LoopDetected", text)
-
-
-def _stating(request: web.BaseRequest, payload_hash: str) -> web.BaseRequest:
-    """A presigned URL has its payload's hash in the query, and the relay looks in the header."""
-    if payload_hash in (UNSIGNED_PAYLOAD, request.headers.get(PAYLOAD_HEADER)):
-        return request
-    headers = request.headers.copy()
-    headers[PAYLOAD_HEADER] = payload_hash
-    return request.clone(headers=headers)
 
 
 def _connection_header(request: web.BaseRequest) -> bytes:

@@ -1,6 +1,7 @@
 """Writing responses to one client: raw bytes and sendfile, with back-pressure."""
 
 import asyncio
+import contextlib
 import os
 import socket
 import time
@@ -52,6 +53,16 @@ class Wire:
         if self._sender is not None:
             self._sender.cancel()  # it may be waiting for the origin, and would not notice
         self._wake()
+
+    def close(self) -> None:
+        """Send what is buffered, and close without waiting for the client."""
+        if self.transport.is_closing():
+            return
+        if not self._can_sendfile:
+            # TLS would wait for the client's own goodbye, which one idle in a pool never sends.
+            with contextlib.suppress(OSError), self._duplicate_socket() as duplicate:
+                duplicate.shutdown(socket.SHUT_RD)
+        self.transport.close()
 
     async def send(self, head: bytes, read: Read, span: Span) -> None:
         """Send a head, which may be empty, and a span of the read. Raises `ConnectionError`."""
@@ -148,9 +159,9 @@ class Wire:
     def _own_socket(self) -> socket.socket | None:
         """A second descriptor for the socket: the loop will not watch the transport's for us."""
         if self._can_sendfile:
-            try:
-                descriptor = os.dup(self.transport.get_extra_info("socket").fileno())
-            except OSError:
-                return None
-            self._socket = socket.socket(fileno=descriptor)
+            with contextlib.suppress(OSError):
+                self._socket = self._duplicate_socket()
         return self._socket
+
+    def _duplicate_socket(self) -> socket.socket:
+        return socket.socket(fileno=os.dup(self.transport.get_extra_info("socket").fileno()))

@@ -64,14 +64,18 @@ def read_claim(message: Message) -> Claim:
     if not presigned and "authorization" not in headers:
         if "AWSAccessKeyId" in query:
             raise _unsupported()
+        if "multipart/form-data" in headers.get("content-type", "").lower():
+            raise denied("A form's own signature is not accepted. Use a presigned PUT.")
         raise denied("This server has client keys, and the request is not signed.")
     try:
         claim = _from_query(query) if presigned else _from_headers(headers)
     except ValueError as error:
         code = "AuthorizationQueryParametersError" if presigned else "AuthorizationHeaderMalformed"
         raise RequestError(400, code, f"The signature is malformed: {error}.") from None
-    # The payload's hash has a line of its own in what is signed.
-    needed = {"host", *(name for name in headers if name.startswith("x-amz-"))} - {PAYLOAD_HEADER}
+    needed = {"host", *(name for name in headers if name.startswith("x-amz-"))}
+    # The payload's hash has a line of its own in what is signed, which no header may contradict.
+    if claim.payload_hash in (UNSIGNED_PAYLOAD, headers.get(PAYLOAD_HEADER)):
+        needed.discard(PAYLOAD_HEADER)
     if unsigned := needed.difference(claim.signed_headers):
         raise denied(f"These headers must be signed: {', '.join(sorted(unsigned))}.")
     return claim

@@ -1,9 +1,7 @@
 """What an S3 request would do, and whether a grant covers it. No I/O."""
 
-from collections.abc import Mapping
 from urllib.parse import unquote
 
-from proxy.errors import RequestError
 from proxy.freshness.latest import QUERY_NAMES
 from proxy.origin.sigv4 import Pairs
 from proxy.server.access.grant import Grant, denied
@@ -45,16 +43,6 @@ def authorise(grant: Grant, method: str, target: Target, query: Pairs, headers: 
 
 def lists_buckets(method: str, target: Target) -> bool:
     return method == "GET" and not target.bucket
-
-
-def refuse_form_upload(method: str, headers: Mapping[str, str]) -> None:
-    """A form hides its key, its ACL and its signature in the body, where no check would see them."""
-    if method == "POST" and "multipart/form-data" in headers.get("content-type", "").lower():
-        # Starting a multipart upload is a POST too, but with no body, and the object's own type.
-        if headers.get("content-length", "0") == "0" and "transfer-encoding" not in headers:
-            return
-        message = "Uploads by POST form are not supported; use a presigned PUT."
-        raise RequestError(501, "NotImplemented", message)
 
 
 def _is_read(method: str, target: Target, resources: set[str]) -> bool:
