@@ -14,6 +14,7 @@ class Client:
     def __init__(self, example, world):
         assert _PRINTED_ENDPOINT.search(example.setup), "this client would go to AWS"
         self._example, self._world = example, world
+        self.endpoint = world.url
         self._folder = f"{secrets.token_hex(6)}/"
         self.format = Parquet() if example.uses_parquet else Opaque()
 
@@ -23,6 +24,9 @@ class Client:
 
     def run_in_new_process(self, step):
         return run_process(self._example.language, self._code(step))
+
+    def list_names(self):
+        return sorted(path.rpartition("/")[2] for path in self.run("List"))
 
     def read(self, step="Read"):
         return self.format.returned(self.run(step))
@@ -44,7 +48,7 @@ class Client:
 
     def _code(self, step):
         code = self._example.setup + self._example.steps[step]
-        code = _PRINTED_ENDPOINT.sub(self._world.url, code)
+        code = _PRINTED_ENDPOINT.sub(self.endpoint, code)
         return code.replace("my-data", self._world.bucket).replace("train/", self._folder)
 
     def _address(self, name=None):

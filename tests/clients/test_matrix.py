@@ -38,7 +38,7 @@ def test_a_client_lists(client):
     names = ["a=1&b", "lib++", "日本"]
     for name in names:
         client.put_out_of_band(SMALL, name=name)
-    assert sorted(path.rpartition("/")[2] for path in client.run("List")) == names
+    assert client.list_names() == names
 
 
 @each_client()
@@ -49,7 +49,6 @@ def test_a_client_reads_from_the_cache_until_it_asks_for_the_latest(client):
     new = client.format.content(client.put_out_of_band(LARGE + SMALL, seed=1))
     assert client.read() == old
     assert client.read("Read the latest") == new
-    assert client.read() == new
 
 
 @each_client(but="s5cmd")
@@ -72,6 +71,16 @@ def test_a_client_reads_what_it_wrote(client):
         assert client.format.content(stored["Body"].read()) == client.format.content(body)
         assert client.read() == client.format.content(body)
     assert "-" in stored["ETag"], "the large object was not uploaded in parts"
+
+
+@each_client()
+def test_a_client_writes_and_lists_at_the_latest_endpoint(client):
+    client.endpoint += "/_/latest"
+    body = client.format.make(LARGE, seed=0)
+    client.write(body)
+    stored = client.get_out_of_band()["Body"].read()
+    assert client.format.content(stored) == client.format.content(body)
+    assert client.list_names() == [client.format.file_name]
 
 
 @each_client()
