@@ -1,10 +1,11 @@
-"""A stand-in for S3's reads, cheap enough to share a core with the load generator.
+"""A stand-in for S3's reads and uploads, cheap enough to share a core with the load generator.
 
 It runs as `python -m bench.origin PORT DELAY BANDWIDTH`, serves the objects of `bench.objects`,
 and reports what it has served at /_/counters.
 """
 
 import asyncio
+import base64
 import json
 import re
 import sys
@@ -16,6 +17,7 @@ from typing import cast
 
 import httptools
 import uvloop
+from zlib_ng import zlib_ng
 
 from bench.objects import Object
 
@@ -30,6 +32,7 @@ class Counters:
     gets: int = 0
     heads: int = 0
     body_bytes: int = 0
+    part_bytes: int = 0  # of uploaded parts that had their checksum
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,17 @@ def read_range(item: Object, match: re.Match[str], headers: dict[str, str]) -> R
     return Reply(206, stop - start, item.pieces(start, stop), headers | extent)
 
 
+def upload_reply(method: str, query: str) -> Reply:
+    """Parts are counted as they arrive, and not kept."""
+    if method == "PUT":
+        return Reply(200, 0, [], {"ETag": '"part"'})
+    if "uploadId" in query:
+        root, content = "CompleteMultipartUploadResult", "<ETag>whole</ETag>"
+    else:
+        root, content = "InitiateMultipartUploadResult", "<UploadId>1</UploadId>"
+    return document(f"<{root}>{content}</{root}>")
+
+
 class Connection(asyncio.Protocol):
     """Answers one client's requests in turn. A bandwidth of 0 means no limit."""
 
@@ -113,6 +127,7 @@ class Connection(asyncio.Protocol):
     def on_message_begin(self) -> None:
         self._target = ""
         self._headers: dict[str, str] = {}
+        self._received = self._crc32 = 0
 
     def on_url(self, part: bytes) -> None:
         self._target += part.decode()
@@ -120,8 +135,19 @@ class Connection(asyncio.Protocol):
     def on_header(self, name: bytes, value: bytes) -> None:
         self._headers[name.decode().lower()] = value.decode()
 
+    def on_headers_complete(self) -> None:
+        if "expect" in self._headers:
+            self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+    def on_body(self, piece: bytes) -> None:
+        self._received += len(piece)
+        self._crc32 = zlib_ng.crc32(piece, self._crc32)
+
     def on_message_complete(self) -> None:
         method = self._parser.get_method().decode()
+        crc32 = base64.b64encode(self._crc32.to_bytes(4)).decode()
+        if method == "PUT" and self._headers.get("x-amz-checksum-crc32") == crc32:
+            self._counters.part_bytes += self._received
         self._requests.put_nowait((method, self._target, self._headers))
 
     async def _serve(self) -> None:
@@ -132,7 +158,7 @@ class Connection(asyncio.Protocol):
         path, _, query = target.partition("?")
         item = Object.at(path) if method in ("GET", "HEAD") else None
         if item is None:
-            reply = self._other_reply(path, query)
+            reply = self._other_reply(method, path, query)
             self._transport.writelines([reply.head(), *(reply.body if method != "HEAD" else ())])
             return
         self._counters.gets += method == "GET"
@@ -144,11 +170,15 @@ class Connection(asyncio.Protocol):
         if method == "GET":
             await (self._send_paced(reply.body) if self._bandwidth else self._send(reply.body))
 
-    def _other_reply(self, path: str, query: str) -> Reply:
+    def _other_reply(self, method: str, path: str, query: str) -> Reply:
         if path == "/_/counters":
             return document(json.dumps(asdict(self._counters)))
         if query.rstrip("=") == "versioning":
             return document("<VersioningConfiguration/>")
+        if "upload" in query:
+            return upload_reply(method, query)
+        if "list-type" in query:
+            return document("<ListBucketResult/>")
         return error(501, "NotImplemented")
 
     async def _send(self, pieces: Iterable[memoryview]) -> None:

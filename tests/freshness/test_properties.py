@@ -13,6 +13,7 @@ def test_the_built_in_values_are_the_documented_ones():
         "versioning.max_age": 0,
         "checksum.validate_cold_get": True,
         "checksum.validate_warm_get": False,
+        "cache_on_write": False,
     }
     assert len(resolve().by_name()) == len(fields(Properties))
 

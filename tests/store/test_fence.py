@@ -42,3 +42,12 @@ async def test_an_earlier_download_does_not_replace_a_later_one(store):
     await store.insert(later, b"new")
     assert await store.insert(earlier, b"old") is None
     assert store.catalog.lookup(REF).facts.attributes.etag == "new"
+
+
+async def test_a_bucket_with_more_entries_than_one_batch_is_dropped_whole(store, monkeypatch):
+    monkeypatch.setattr("proxy.store.changes._DROP_BATCH", 2)
+    refs = [REF._replace(key=f"key-{number}") for number in range(5)]
+    for ref in refs:
+        assert await store.insert(sighting(store, 3, ref), b"old")
+    await store.record_write(WRITE._replace(keys=[""]), doubts.FOREVER)
+    assert not any(map(store.catalog.lookup, refs))

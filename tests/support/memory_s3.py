@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass, field
 from email.message import Message
 from urllib.parse import quote
+from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
 LAST_MODIFIED = "Wed, 01 Jan 2025 12:00:00 GMT"
@@ -115,6 +116,13 @@ class MemoryS3:
                 return Reply(200, {"ETag": self.put(call.bucket, call.key, call.body, kept).etag})
             case "DELETE", True:
                 self.delete(call.bucket, call.key)
+                return Reply(204)
+            case "POST", False if "delete" in call.query:
+                for key in ElementTree.fromstring(call.body).iterfind(".//{*}Key"):
+                    self.delete(call.bucket, key.text)
+                return _document(200, "DeleteResult", "")
+            case "DELETE", False if not call.query:
+                del self.buckets[call.bucket]
                 return Reply(204)
         return error_reply(501, "NotImplemented")
 

@@ -17,6 +17,15 @@ class Status:
 
 
 @dataclass(frozen=True)
+class Says:
+    """Answer with exactly this, whatever the call did."""
+
+    body: bytes
+    status: int = 200
+    headers: dict = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Reset:
     """Reset the connection: before any answer, or after this many bytes of the body."""
 

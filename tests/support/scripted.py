@@ -16,12 +16,13 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote
 
-from tests.support.memory_s3 import Call, MemoryS3, error_reply
+from tests.support.memory_s3 import Call, MemoryS3, Reply, error_reply
 from tests.support.script import (
     Gate,
     IgnoreRange,
     Reset,
     Rule,
+    Says,
     ShortBody,
     Stall,
     Status,
@@ -35,6 +36,7 @@ class ScriptedOrigin(MemoryS3):
     def __init__(self):
         super().__init__()
         self.calls = []
+        self.cut_short = []  # calls whose body never came whole, and which therefore did nothing
         self._rules = []
         self._gates = []
         self._lock = threading.Lock()
@@ -76,7 +78,7 @@ class ScriptedOrigin(MemoryS3):
         return self._hold("answer", which)
 
     def hold_body(self, at, **which):
-        """Hold a GET once `at` bytes of its body are out."""
+        """Hold a call, by default a GET, once `at` bytes of its body are out."""
         return self._hold(at, {"method": "GET", **which})
 
     def heal(self):
@@ -150,8 +152,14 @@ class _Handler(BaseHTTPRequestHandler):
         path, _, query = target.partition("?")
         bucket, _, key = path[1:].partition("/")
         parameters = dict(parse_qsl(query, keep_blank_values=True))
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        return Call(self.command, target, bucket, unquote(key), parameters, self.headers, body)
+        length = int(self.headers.get("Content-Length", 0))
+        call = Call(self.command, target, bucket, unquote(key), parameters, self.headers)
+        with contextlib.suppress(ConnectionError):
+            call.body = self.rfile.read(length)
+        if len(call.body) < length:
+            self.server.origin.cut_short.append(call)
+            raise ConnectionAbortedError
+        return call
 
     def _reply(self):
         reply = self.server.origin.answer(self.call, ignore_range=IgnoreRange() in self.effects)
@@ -160,6 +168,8 @@ class _Handler(BaseHTTPRequestHandler):
                 case Status(status, code, headers):
                     reply = error_reply(status, code)
                     reply.headers |= headers
+                case Says(body, status, headers):
+                    reply = Reply(status, dict(headers), body)
                 case WrongChecksum() if reply.body:
                     reply.body = bytes([reply.body[0] ^ 0xFF]) + reply.body[1:]
         return reply

@@ -41,7 +41,7 @@ class Upload:
         claimed = self.headers.get(CONTENT_HASH, presigned.get(CONTENT_HASH, "")).strip()
         length = request.content_length if request.body_exists else 0
         self._payload = payload_of(claimed, request.headers, length, chain)
-        self.length = self._payload.length
+        self.length = self._payload.length  # if the client did not state it, None until the end
         self.is_whole = False  # whether all of it has come, and passed its checks
         self._pieces = self._checked_pieces()
         self._start = b""
@@ -60,6 +60,7 @@ class Upload:
         """What to send. The observer is shown the payload, a piece at a time."""
         payload = self._payload
         if isinstance(payload, ChunkedPayload):
+            self._drop_chunked_coding()
             if payload.checksums and not self.is_whole:
                 return self._reframe(payload, self._stream(observer))
             self._unframe(payload)
@@ -74,8 +75,6 @@ class Upload:
             self.headers.popall(name, None)
         self.headers["Content-Length"] = str(payload.length)
         self.headers.update(payload.checksums)
-        if codings := self._take_codings():
-            self.headers["Content-Encoding"] = ",".join(codings).strip()
 
     def _reframe(
         self, payload: ChunkedPayload, pieces: AsyncIterable[bytes]
@@ -84,7 +83,6 @@ class Upload:
         encoder = Encoder(payload.length)
         self.headers[CONTENT_HASH] = UNSIGNED_CHUNKS
         self.headers["Content-Length"] = str(encoder.framed_length(payload.checksums))
-        self.headers["Content-Encoding"] = ",".join([*self._take_codings(), "aws-chunked"]).strip()
 
         async def framed() -> AsyncIterator[bytes]:
             async for piece in pieces:
@@ -93,10 +91,11 @@ class Upload:
 
         return framed()
 
-    def _take_codings(self) -> list[str]:
-        """Remove Content-Encoding, and return the codings that are the object's own."""
+    def _drop_chunked_coding(self) -> None:
+        """Even if it is framed anew: S3 goes by the payload hash, and SeaweedFS stores this."""
         codings = ",".join(self.headers.popall("Content-Encoding", ())).split(",")
-        return [coding for coding in codings if coding.strip().lower() not in ("", "aws-chunked")]
+        if own := [each for each in codings if each.strip().lower() not in ("", "aws-chunked")]:
+            self.headers["Content-Encoding"] = ",".join(own).strip()
 
     async def _stream(self, observer: Observer | None) -> AsyncIterator[bytes]:
         piece: bytes | None = self._start
@@ -118,7 +117,7 @@ class Upload:
         if self.length not in (None, count):
             raise incomplete_body("The body is shorter than its stated length.")
         self._payload.finish()
-        self.is_whole = True
+        self.length, self.is_whole = count, True
         yield last
 
     async def _receive(self) -> bytes:
