@@ -14,7 +14,6 @@ from urllib.parse import quote, urlsplit
 
 from proxy.config.environment import ACCESS_KEY_VARIABLE, key_in
 from proxy.config.settings import KeySettings
-from proxy.origin import sigv4
 
 _TIMEOUT_SECONDS = 60
 _REGION = "us-east-1"  # the server takes any
@@ -67,18 +66,7 @@ class ControlClient:
         if body is not None:
             headers["Content-Type"] = "application/json"
         if self._key:
-            headers.update(
-                sigv4.sign(
-                    method,
-                    path,
-                    "",
-                    headers.items(),
-                    sha256(body or b"").hexdigest(),
-                    credentials=sigv4.Credentials(self._key.access_key, self._key.secret_key),
-                    region=_REGION,
-                    timestamp=sigv4.format_timestamp(int(time.time())),
-                )
-            )
+            headers.update(_signature(self._key, method, path, headers, body or b""))
         with closing(self._connect()) as connection:
             connection.request(method, path, body, headers)
             response = connection.getresponse()
@@ -113,6 +101,23 @@ class ControlClient:
 def client_for(endpoint: str, ca_file: Path | None) -> ControlClient:
     """A command's client, which signs with the key in the environment if there is one."""
     return ControlClient(endpoint, key_in(os.environ), ca_file)
+
+
+def _signature(
+    key: KeySettings, method: str, path: str, headers: Mapping[str, str], body: bytes
+) -> list[tuple[str, str]]:
+    from proxy.origin import sigv4
+
+    return sigv4.sign(
+        method,
+        path,
+        "",
+        headers.items(),
+        sha256(body).hexdigest(),
+        credentials=sigv4.Credentials(key.access_key, key.secret_key),
+        region=_REGION,
+        timestamp=sigv4.format_timestamp(int(time.time())),
+    )
 
 
 def _props_path(bucket: str) -> str:
