@@ -12,6 +12,7 @@ BUILT_IN = {
     "versioning.max_age": 0,
     "checksum.validate_cold_get": True,
     "checksum.validate_warm_get": False,
+    "cache_on_write": False,
 }
 
 
