@@ -4,7 +4,7 @@ Every method raises `OriginError` once its retries are spent, and `NotFoundError
 unambiguous "no such object". `fresh` asks an origin that is itself a cache to validate too.
 """
 
-from collections.abc import AsyncIterable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -41,6 +41,17 @@ class ObjectInfo:
     digests: Sequence[Digest] = ()
     # What `Origin.get` needs to insist on this version; None if the origin offers no way.
     pin: str | None = None
+
+
+class Listed(NamedTuple):
+    """What a listing says of an object's current version, which is less than a HEAD would."""
+
+    key: str
+    attributes: Attributes
+    last_modified: str  # ISO 8601; empty if the origin does not say
+
+
+Pages = AsyncGenerator[list[Listed], None]
 
 
 class Download(Protocol):
@@ -97,6 +108,14 @@ class Origin(Protocol):
         fresh: bool = False,
     ) -> Download:
         """Start a download. Raises `ObjectChangedError` if `pin` no longer holds."""
+
+    def list(
+        self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False
+    ) -> Pages:
+        """Every object under the prefix, in key order. It ends only if the listing is complete.
+
+        One page is fetched ahead, and no more. Close it with `contextlib.aclosing`.
+        """
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         """Whether the bucket is versioned; None if we may not ask."""

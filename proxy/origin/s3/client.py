@@ -24,7 +24,7 @@ class Client:
     def __init__(self, settings: OriginSettings, via: str) -> None:
         self.endpoint = Endpoint(settings.url)
         self.via = f"1.1 {via}"
-        self._retries = settings.retries
+        self.retries = settings.retries
         self._pool = Pool(settings)
         self._identities = IdentityKeeper(settings)
         self._regions: RecentBuckets[str] = RecentBuckets()
@@ -65,7 +65,7 @@ class Client:
 
     async def _persist(self, request: Request, identity: Identity, region: str) -> Reply:
         """Send it, and again after each failure that may pass."""
-        retries = self._retries if request.idempotent else 0
+        retries = self.retries if request.idempotent else 0
         pooled = request.idempotent
         attempt = 0
         while True:

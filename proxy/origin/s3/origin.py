@@ -7,11 +7,12 @@ from contextlib import asynccontextmanager, closing
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import ObjectChangedError
-from proxy.origin.protocol import Answer, Call, Download, ObjectInfo, ObjectRef
+from proxy.origin.protocol import Answer, Call, Download, ObjectInfo, ObjectRef, Pages
 from proxy.origin.ranges import ByteRange
 from proxy.origin.s3.client import Client
 from proxy.origin.s3.download import S3Download, stated_size
 from proxy.origin.s3.headers import end_to_end, strong_etag
+from proxy.origin.s3.listing import Listing
 from proxy.origin.s3.recent import RecentBuckets
 from proxy.origin.s3.reply import Reply, bad_gateway
 from proxy.origin.s3.request import Request
@@ -19,6 +20,7 @@ from proxy.origin.sigv4 import encode_component
 
 log = logging.getLogger(__name__)
 
+_NO_CACHE = ("Cache-Control", "no-cache")
 _CHECKSUM_MODE = ("x-amz-checksum-mode", "ENABLED")
 # How long to do without a bucket's checksums before seeing whether KMS now allows them.
 _CHECKSUM_PAUSE = 3600.0
@@ -55,6 +57,12 @@ class S3Origin:
         except BaseException:
             reply.close()
             raise
+
+    def list(
+        self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False
+    ) -> Pages:
+        headers = [self._via, _NO_CACHE] if fresh else [self._via]
+        return Listing(self._client, bucket, prefix, start_after, headers).pages()
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         request = Request("GET", bucket, "", "versioning=", [self._via])
@@ -105,7 +113,7 @@ class S3Origin:
         if pin:
             headers.append(("If-Match", pin))
         if fresh:
-            headers.append(("Cache-Control", "no-cache"))
+            headers.append(_NO_CACHE)
         query = ref.version_id and f"versionId={encode_component(ref.version_id)}"
         reply = await self._send_for_checksums(Request(method, ref.bucket, ref.key, query, headers))
         changed = pin is not None and _breaks_pin(reply, pin)

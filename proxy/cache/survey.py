@@ -1,0 +1,104 @@
+"""The origin's listing and the cache's records, merged as they stream and compared key by key."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from enum import Enum, auto
+from typing import NamedTuple
+
+from proxy.cache.buckets import Bucket
+from proxy.freshness.comparison import Verdict, compare
+from proxy.origin.protocol import Listed
+from proxy.store.listing import Cached, list_cached
+from proxy.store.store import Store
+
+# The loop gets a turn after each batch, so this bounds how long a hit waits.
+_BATCH = 24
+
+
+class Standing(Enum):
+    NOT_CACHED = auto()
+    SAME = auto()
+    DIFFERS = auto()
+    UNLISTED = auto()  # cached, and the origin no longer has it
+    # Only a HEAD can tell: too few facts match, or the copy is newer than a page that disowns it.
+    UNDECIDED = auto()
+
+
+class Finding(NamedTuple):
+    key: str
+    listed: Listed | None
+    cached: Cached | None
+    sent_at: int  # the page that has this key, or would have, was sent no earlier
+    standing: Standing
+    verdict: Verdict | None  # where there are two sides to compare
+
+
+async def survey(
+    store: Store, bucket: Bucket, prefix: str, *, start_after: str = "", fresh: bool = False
+) -> AsyncGenerator[list[Finding], None]:
+    """Small batches in key order. Raises `OriginError` or `DiskError`, perhaps midway.
+
+    Close it with `contextlib.aclosing`.
+    """
+    now = store.volume.shared.now
+    pages = bucket.origin.list(bucket.name, prefix, start_after=start_after, fresh=fresh)
+    records = list_cached(store, bucket.name, prefix, start_after=start_after)
+    async with aclosing(pages), aclosing(records):
+        merge = _Merge(bucket, records)
+        # The origin runs one page ahead: it sends for a page after we ask for the one before.
+        sent_at = asked_at = now()
+        async for page in pages:
+            merge.begin(page, sent_at)
+            while batch := await merge.next_batch():
+                yield batch
+            sent_at, asked_at = asked_at, now()
+        while batch := await merge.next_batch(to_the_end=True):
+            yield batch
+
+
+class _Merge:
+    def __init__(self, bucket: Bucket, records: AsyncGenerator[list[Cached], None]) -> None:
+        self._bucket = bucket
+        self._records = records
+        self._listed: deque[Listed] = deque()
+        self._cached: deque[Cached] = deque()
+        self._sent_at = 0
+
+    def begin(self, page: list[Listed], sent_at: int) -> None:
+        self._listed.extend(page)
+        self._sent_at = sent_at
+
+    async def next_batch(self, *, to_the_end: bool = False) -> list[Finding]:
+        """Goes no further than the page's last key, unless no page follows."""
+        await asyncio.sleep(0)
+        listed, cached = self._listed, self._cached
+        if len(cached) < _BATCH:
+            cached.extend(await anext(self._records, ()))
+        batch: list[Finding] = []
+        while len(batch) < _BATCH and (listed or (to_the_end and cached)):
+            if not cached or (listed and listed[0].key < cached[0].key):
+                new = listed.popleft()
+                batch.append(Finding(new.key, new, None, self._sent_at, Standing.NOT_CACHED, None))
+            else:
+                is_listed = bool(listed) and listed[0].key == cached[0].key
+                batch.append(self._judge(listed.popleft() if is_listed else None, cached.popleft()))
+        return batch
+
+    def _judge(self, listed: Listed | None, cached: Cached) -> Finding:
+        verdict = listed and compare(
+            cached.attributes,
+            listed.attributes,
+            same_source=cached.source == self._bucket.source,
+            min_matches=self._bucket.properties.min_matches,
+        )
+        if verdict and verdict.same:
+            standing = Standing.SAME
+        elif cached.checked_at > self._sent_at:
+            standing = Standing.UNDECIDED
+        elif verdict is None:
+            standing = Standing.UNLISTED
+        else:
+            standing = Standing.DIFFERS if verdict.differs else Standing.UNDECIDED
+        return Finding(cached.key, listed, cached, self._sent_at, standing, verdict or None)

@@ -1,0 +1,92 @@
+"""One page of a listing, parsed as it arrives, in slices so short that hits hardly wait."""
+
+import asyncio
+from collections.abc import AsyncIterable
+from typing import NamedTuple
+from xml.etree.ElementTree import Element, ParseError, TreeBuilder, XMLParser
+
+from proxy.errors import OriginError
+from proxy.freshness import normalise
+from proxy.freshness.attributes import Attributes
+from proxy.origin.protocol import Chunk, Listed
+from proxy.origin.s3.reply import bad_gateway
+
+_SLICE_BYTES = 4096  # some 15 objects
+# A thousand of the longest keys, every byte of them escaped, take under 4 MiB.
+_MAX_PAGE_BYTES = 32 * 2**20
+
+
+class Page(NamedTuple):
+    objects: list[Listed]  # with their keys as sent
+    is_encoded: bool
+    token: str | None  # None on the last page
+
+
+def bad_listing(fault: str) -> OriginError:
+    return bad_gateway(f"The origin's listing {fault}.")
+
+
+async def read_page(body: AsyncIterable[Chunk]) -> Page:
+    parser = _PageParser()
+    length = 0
+    try:
+        async for chunk in body:
+            length += len(chunk)
+            if length > _MAX_PAGE_BYTES:
+                raise bad_listing("has a page that is far too long")
+            for start in range(0, len(chunk), _SLICE_BYTES):
+                parser.feed(chunk[start : start + _SLICE_BYTES])
+                await asyncio.sleep(0)
+        return parser.finish()
+    except (ParseError, ValueError, LookupError) as error:
+        raise bad_listing(f"is malformed ({error})") from None
+
+
+class _PageParser:
+    def __init__(self) -> None:
+        builder = TreeBuilder()
+        # The document grows inside this, where we can reach it with no callback for each element.
+        self._holder = builder.start("holder", {})
+        self._parser = XMLParser(target=builder)
+        self._objects: list[Listed] = []
+        self._fields: dict[str, str] = {}
+
+    def feed(self, data: Chunk) -> None:
+        self._parser.feed(data)
+        if len(self._holder):
+            self._take(slice(-1))  # the last child may be unfinished
+
+    def finish(self) -> Page:
+        self._parser.close()
+        self._take(slice(None))
+        truncated = self._fields.get("IsTruncated", "").strip().lower()
+        token = self._fields.get("NextContinuationToken") or None
+        if truncated not in ("true", "false"):
+            raise bad_listing("does not say whether it is complete")
+        if truncated == "true" and token is None:
+            raise bad_listing("is truncated, and does not say how to go on")
+        is_encoded = self._fields.get("EncodingType") == "url"
+        return Page(self._objects, is_encoded, token if truncated == "true" else None)
+
+    def _take(self, children: slice) -> None:
+        root = self._holder[0]
+        namespace = root.tag.removesuffix("ListBucketResult")
+        if namespace == root.tag:
+            raise bad_listing("is some other kind of document")
+        for child in root[children]:
+            name = child.tag.removeprefix(namespace)
+            if name == "Contents":
+                self._objects.append(_listed(child, namespace))
+            elif name == "CommonPrefixes":
+                raise bad_listing("hides keys behind a common prefix")
+            else:
+                self._fields[name] = child.text or ""
+        del root[children]
+
+
+def _listed(contents: Element, namespace: str) -> Listed:
+    key, size = contents.findtext(namespace + "Key"), contents.findtext(namespace + "Size")
+    if not key or not size or not size.isdecimal():
+        raise bad_listing("has an object without a key or a size")
+    attributes = Attributes(int(size), etag=normalise.etag(contents.findtext(namespace + "ETag")))
+    return Listed(key, attributes, contents.findtext(namespace + "LastModified", ""))

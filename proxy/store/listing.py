@@ -1,0 +1,73 @@
+"""The index's records in key order, read on a thread and past the map of hot entries."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from concurrent.futures import ThreadPoolExecutor
+
+import msgspec
+
+from proxy.freshness.attributes import Attributes
+from proxy.store.health import DISK_FAILURES
+from proxy.store.store import Store
+from proxy.store.writer import Connection
+
+_PAGE_ROWS = 128
+
+# A page is one JSON value, so that the thread lets go of the GIL once and not for each row.
+# No UTF-8 text has the byte 0xFF, so every key with the prefix sorts below the upper bound.
+_PAGE = f"""
+    SELECT json_group_array(json_array(
+        key, id, json_extract(CAST(facts AS TEXT), '$[0]'), stored, source,
+        cached_at, checked_at, fresh, doubted
+    )) FROM (
+        SELECT * FROM entries
+        WHERE bucket = :bucket AND key >= :first AND key < CAST(:bound AS TEXT) AND version_id = ''
+        ORDER BY key LIMIT {_PAGE_ROWS}
+    )
+"""
+
+
+class Cached(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """The record of an object's current version, as it stood when its page was read."""
+
+    key: str
+    id: int
+    attributes: Attributes
+    stored: int
+    source: str
+    cached_at: int
+    checked_at: int
+    fresh: bool
+    doubted: bool
+
+    @property
+    def is_whole(self) -> bool:
+        return self.stored == self.attributes.size
+
+
+_DECODER = msgspec.json.Decoder(list[Cached], strict=False)
+
+
+async def list_cached(
+    store: Store, bucket: str, prefix: str, *, start_after: str = ""
+) -> AsyncGenerator[list[Cached], None]:
+    """Pages, none of them empty. Raises `DiskError`. Close it with `contextlib.aclosing`."""
+    connection = Connection(store.volume)
+    thread = ThreadPoolExecutor(1, "listing")
+    bound = prefix.encode() + b"\xff"
+
+    def read(after: str) -> str:
+        first = max(prefix, after + "\0")  # the least key above `after`
+        values = {"bucket": bucket, "first": first, "bound": bound}
+        return str(connection.get().execute(_PAGE, values).fetchone()[0])
+
+    try:
+        coming = thread.submit(read, start_after)
+        while page := _DECODER.decode(await asyncio.wrap_future(coming)):
+            coming = thread.submit(read, page[-1].key)
+            yield page
+    except (*DISK_FAILURES, msgspec.DecodeError) as error:
+        raise store.health.failed(error) from error
+    finally:
+        thread.submit(connection.close)  # after any read that is still under way
+        thread.shutdown(wait=False)
