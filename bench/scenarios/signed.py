@@ -12,7 +12,7 @@ from bench.objects import KIB, Object, dataset
 from bench.origin import Counters
 from bench.processes import Server
 from bench.rounds import Plan, interleave
-from bench.scenarios.warm import _warmed as warmed
+from bench.scenarios.warm import warmed
 
 
 def signed(plan: Plan) -> Iterator[Figure]:

@@ -22,8 +22,8 @@ def warm(plan: Plan, size: int, count: int, nginx_tuning: str) -> Iterator[Figur
         servers.origin() as origin,
         servers.warmget(origin, plan) as warmget,
         servers.nginx(origin, nginx_tuning) as nginx,
-        _warmed(warmget, objects, plan) as our_turn,
-        _warmed(nginx, objects, plan) as peer_turn,
+        warmed(warmget, objects, plan) as our_turn,
+        warmed(nginx, objects, plan) as peer_turn,
         servers.counting(origin) as served,
     ):
         results = interleave(plan, our_turn, peer_turn)
@@ -35,7 +35,7 @@ def warm(plan: Plan, size: int, count: int, nginx_tuning: str) -> Iterator[Figur
 
 
 @contextmanager
-def _warmed(server: Server, objects: list[Object], plan: Plan) -> Iterator[Callable[[], Turn]]:
+def warmed(server: Server, objects: list[Object], plan: Plan) -> Iterator[Callable[[], Turn]]:
     """Fill the server's cache, and give the function that takes one turn against it."""
     seconds = 0.4 if plan.quick else 1
     # Twice, because a server opens and checks a cached file on its first hit.

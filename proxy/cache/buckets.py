@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from proxy.cache.traffic import Traffic
 from proxy.config.settings import PropertyValues, Settings
 from proxy.freshness.properties import Properties, parse_properties, resolve
 from proxy.origin.protocol import Origin
@@ -20,12 +21,14 @@ class Bucket:
     source: str
     properties: Properties
     always_checks: bool  # no read is a plain hit
+    traffic: Traffic
 
 
 class Buckets:
     def __init__(
-        self, settings: Settings, origin: Origin, file: PropertyFile, shared: Shared
+        self, settings: Settings, origin: Origin, file: PropertyFile, shared: Shared, traffic: Traffic
     ) -> None:
+        self.traffic = traffic
         self._settings = settings
         self._origin = origin
         self._file = file
@@ -57,6 +60,7 @@ class Buckets:
         always_checks = properties.checksum_warm_get or (
             properties.validates and not properties.max_age
         )
-        bucket = Bucket(name, self._origin, self._origin.source(name), properties, always_checks)
+        source = self._origin.source(name)
+        bucket = Bucket(name, self._origin, source, properties, always_checks, self.traffic)
         self._resolved[name] = bucket
         return bucket

@@ -115,6 +115,8 @@ class Feed:
         if not chunk:
             raise BrokenBodyError("The origin sent less than it was asked for.")
         self._arrived += len(chunk)
+        bucket = self.remote.demand.bucket
+        bucket.traffic.fetched(bucket.name, len(chunk))
         return chunk
 
     async def _back_off(self, error: BrokenBodyError) -> None:

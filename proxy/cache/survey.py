@@ -8,6 +8,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from proxy.cache.buckets import Bucket
+from proxy.freshness.attributes import Attributes
 from proxy.freshness.comparison import Verdict, compare
 from proxy.origin.protocol import Listed
 from proxy.store.listing import Cached, list_cached
@@ -58,6 +59,15 @@ async def survey(
             yield batch
 
 
+def compare_copy(bucket: Bucket, cached: Cached, remote: Attributes) -> Verdict:
+    return compare(
+        cached.attributes,
+        remote,
+        same_source=cached.source == bucket.source,
+        min_matches=bucket.properties.min_matches,
+    )
+
+
 class _Merge:
     def __init__(self, bucket: Bucket, records: AsyncGenerator[list[Cached], None]) -> None:
         self._bucket = bucket
@@ -87,12 +97,7 @@ class _Merge:
         return batch
 
     def _judge(self, listed: Listed | None, cached: Cached) -> Finding:
-        verdict = listed and compare(
-            cached.attributes,
-            listed.attributes,
-            same_source=cached.source == self._bucket.source,
-            min_matches=self._bucket.properties.min_matches,
-        )
+        verdict = compare_copy(self._bucket, cached, listed.attributes) if listed else None
         if verdict and verdict.same:
             standing = Standing.SAME
         elif cached.checked_at > self._sent_at:
@@ -101,4 +106,4 @@ class _Merge:
             standing = Standing.UNLISTED
         else:
             standing = Standing.DIFFERS if verdict.differs else Standing.UNDECIDED
-        return Finding(cached.key, listed, cached, self._sent_at, standing, verdict or None)
+        return Finding(cached.key, listed, cached, self._sent_at, standing, verdict)

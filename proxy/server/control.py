@@ -11,7 +11,9 @@ from proxy.errors import RequestError
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.api.call import ControlCall, Routes
+from proxy.server.api.objects import ObjectRoutes
 from proxy.server.api.properties import PropertyRoutes
+from proxy.server.api.stats import StatsRoutes
 from proxy.server.target import check_bucket_name, decode
 
 _HEALTH = "/_/health"
@@ -23,6 +25,8 @@ class Control:
         self._gate = gate
         self._routes: Routes = {
             **PropertyRoutes(cache.buckets).routes,
+            **ObjectRoutes(cache).routes,
+            **StatsRoutes(cache).routes,
         }
 
     async def handle(self, request: web.BaseRequest, message: Message) -> web.StreamResponse:

@@ -93,6 +93,8 @@ class Lane:
         self._target = lru_cache(maxsize=2**14)(self._parse_target)
         self._blocks = cache.store.blocks
         self._note_read = cache.store.volume.policy.on_read
+        self._counts = cache.buckets.traffic.cells
+        self._hit_places = cache.buckets.traffic.hit_places
         self._parser = _Parser()
 
     def serve(self, data: bytes, wire: Wire) -> bool | Rest:
@@ -167,6 +169,9 @@ class Lane:
             return False
         if options.has_body:
             self._note_read(entry)
+        requests, served_bytes = self._hit_places(ref.bucket)
+        self._counts[requests] += 1
+        self._counts[served_bytes] += stop - start
         sent = start + wire.send_now(head + end_of_head(), piece)
         return sent == stop or self._finish_hit(wire, entry, span, sent)
 

@@ -21,11 +21,13 @@ async def answer_read(cache: Cache, wire: Wire, read: ObjectRead, connection: by
         if not options.has_body:
             description, outcome = await cache.head(ref, latest=options.latest)
             head, _ = plan(options, byte_range, description, outcome)
+            cache.buckets.traffic.served(ref.bucket, outcome, 0)
             await wire.send_bytes(head + connection + end_of_head())
             return
         wanted = partial(needs_bytes, options)
         with await cache.get(ref, byte_range, latest=options.latest, wanted=wanted) as found:
             head, span = plan(options, byte_range, found.description, found.outcome)
+            cache.buckets.traffic.served(ref.bucket, found.outcome, span.length)
             await send_body(wire, head + connection + end_of_head(), found, span)
     except S3Error as error:
         head, body = plan_error(error)

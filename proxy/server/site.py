@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from proxy.config.settings import Settings
+from proxy.counters import Counters
 from proxy.server.tls import tls_context
 from proxy.store.volume import Volume
 
@@ -15,6 +16,7 @@ from proxy.store.volume import Volume
 class Site:
     settings: Settings
     volume: Volume
+    counters: Counters
     via: str  # our name in the Via header, by which a request that loops back is known
     tls: ssl.SSLContext | None
 
@@ -23,4 +25,5 @@ class Site:
 def open_site(settings: Settings) -> Iterator[Site]:
     tls = tls_context(settings.server)
     with contextlib.closing(Volume(settings.cache)) as volume:
-        yield Site(settings, volume, via=f"warmget-{secrets.token_hex(8)}", tls=tls)
+        counters = Counters(settings.server.workers)
+        yield Site(settings, volume, counters, via=f"warmget-{secrets.token_hex(8)}", tls=tls)

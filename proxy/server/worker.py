@@ -9,6 +9,7 @@ from aiohttp import web
 
 from proxy.cache.buckets import Buckets
 from proxy.cache.cache import Cache
+from proxy.cache.traffic import Traffic
 from proxy.origin.s3.origin import S3Origin
 from proxy.server.access.gate import Gate
 from proxy.server.connection import Connection
@@ -38,7 +39,8 @@ async def _open_cache(site: Site, number: int) -> AsyncIterator[Cache]:
         stack.push_async_callback(origin.close)
         store = Store(volume, number)
         stack.push_async_callback(store.close)
-        buckets = Buckets(settings, origin, properties, volume.shared)
+        traffic = Traffic(site.counters, number)
+        buckets = Buckets(settings, origin, properties, volume.shared, traffic)
         cache = Cache(store, buckets, settings.origin.retries)
         stack.push_async_callback(cache.close)
         await stack.enter_async_context(Upkeep(store, properties).running())

@@ -4,7 +4,7 @@ Time is a count of reads, so an idle night ages nothing. A hit writes only to sh
 index catches up when it next offers that entry for eviction.
 """
 
-from proxy.store.shared import shared_integers
+from proxy.counters import shared_integers
 
 # Ids are consecutive, so two entries share a slot only if they were cached this far apart.
 _SLOTS = 2**21

@@ -1,19 +1,14 @@
 """What the workers of one server share in memory. It is made before they fork."""
 
-import mmap
 import struct
 import time
 import zlib
 
+from proxy.counters import shared_integers
 from proxy.origin.protocol import ObjectRef
 
 _STAMP_SLOTS = 2**16
 _CONDEMNED_SLOTS = 2**10
-
-
-def shared_integers(count: int) -> "memoryview[int]":
-    """Zeros that forked processes see alike. Each is read and written whole, without a lock."""
-    return memoryview(mmap.mmap(-1, count * 8)).cast("q")
 
 
 def name_hash(bucket: str, key: str) -> int:

@@ -1,0 +1,45 @@
+"""What each bucket has served and fetched, in the counters that workers share."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+from proxy.cache.outcome import Outcome
+from proxy.counters import Counters
+
+REQUESTS = "requests"  # by bucket and outcome
+SERVED_BYTES = "served_bytes"  # by bucket and outcome
+FETCHED_BYTES = "fetched_bytes"  # by bucket
+
+# Clients choose the names, so their number needs a bound.
+MAX_BUCKETS = 256
+OTHER = "(other)"  # no bucket can have this name
+
+
+class Traffic:
+    def __init__(self, counters: Counters, worker: int) -> None:
+        self.counters = counters
+        self._tally = counters.tally(worker)
+        self.cells = self._tally.cells
+        metrics = (REQUESTS, FETCHED_BYTES)
+        self._labels = {series[1] for series in self._tally.places if series[0] in metrics}
+        # The cells of a bucket's hits and of their bytes, for the lane to add to by itself.
+        self.hit_places: Callable[[str], tuple[int, int]] = lru_cache(maxsize=2**12)(
+            lambda bucket: self._places(bucket, Outcome.HIT)
+        )
+
+    def served(self, bucket: str, outcome: Outcome, length: int) -> None:
+        requests, served_bytes = self._places(bucket, outcome)
+        self.cells[requests] += 1
+        self.cells[served_bytes] += length
+
+    def fetched(self, bucket: str, length: int) -> None:
+        self.cells[self._tally.place(FETCHED_BYTES, self._label(bucket))] += length
+
+    def _places(self, bucket: str, outcome: Outcome) -> tuple[int, int]:
+        label, place = self._label(bucket), self._tally.place
+        return place(REQUESTS, label, outcome), place(SERVED_BYTES, label, outcome)
+
+    def _label(self, bucket: str) -> str:
+        if len(self._labels) < MAX_BUCKETS:
+            self._labels.add(bucket)
+        return bucket if bucket in self._labels else OTHER
