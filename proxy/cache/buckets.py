@@ -26,7 +26,12 @@ class Bucket:
 
 class Buckets:
     def __init__(
-        self, settings: Settings, origin: Origin, file: PropertyFile, shared: Shared, traffic: Traffic
+        self,
+        settings: Settings,
+        origin: Origin,
+        file: PropertyFile,
+        shared: Shared,
+        traffic: Traffic,
     ) -> None:
         self.traffic = traffic
         self._settings = settings

@@ -1,6 +1,7 @@
 """The origin's listing and the cache's records, merged as they stream and compared key by key."""
 
 import asyncio
+import time
 from collections import deque
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -43,18 +44,14 @@ async def survey(
 
     Close it with `contextlib.aclosing`.
     """
-    now = store.volume.shared.now
     pages = bucket.origin.list(bucket.name, prefix, start_after=start_after, fresh=fresh)
     records = list_cached(store, bucket.name, prefix, start_after=start_after)
     async with aclosing(pages), aclosing(records):
-        merge = _Merge(bucket, records)
-        # The origin runs one page ahead: it sends for a page after we ask for the one before.
-        sent_at = asked_at = now()
+        merge = _Merge(bucket, records, store.volume.shared.now())
         async for page in pages:
-            merge.begin(page, sent_at)
+            merge.begin(page)
             while batch := await merge.next_batch():
                 yield batch
-            sent_at, asked_at = asked_at, now()
         while batch := await merge.next_batch(to_the_end=True):
             yield batch
 
@@ -69,23 +66,27 @@ def compare_copy(bucket: Bucket, cached: Cached, remote: Attributes) -> Verdict:
 
 
 class _Merge:
-    def __init__(self, bucket: Bucket, records: AsyncGenerator[list[Cached], None]) -> None:
+    def __init__(
+        self, bucket: Bucket, records: AsyncGenerator[list[Cached], None], now: int
+    ) -> None:
         self._bucket = bucket
         self._records = records
         self._listed: deque[Listed] = deque()
         self._cached: deque[Cached] = deque()
-        self._sent_at = 0
+        self._sent_at = now
+        self._clock_offset = now - time.monotonic_ns()
 
-    def begin(self, page: list[Listed], sent_at: int) -> None:
+    def begin(self, page: list[Listed]) -> None:
         self._listed.extend(page)
-        self._sent_at = sent_at
+        if page:
+            self._sent_at = page[0].sent_at + self._clock_offset
 
     async def next_batch(self, *, to_the_end: bool = False) -> list[Finding]:
         """Goes no further than the page's last key, unless no page follows."""
         await asyncio.sleep(0)
         listed, cached = self._listed, self._cached
         if len(cached) < _BATCH:
-            cached.extend(await anext(self._records, ()))
+            cached.extend(await anext(self._records, None) or ())
         batch: list[Finding] = []
         while len(batch) < _BATCH and (listed or (to_the_end and cached)):
             if not cached or (listed and listed[0].key < cached[0].key):

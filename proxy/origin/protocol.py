@@ -49,6 +49,7 @@ class Listed(NamedTuple):
     key: str
     attributes: Attributes
     last_modified: str  # ISO 8601; empty if the origin does not say
+    sent_at: int  # by `time.monotonic_ns`, no later than its page was asked for
 
 
 Pages = AsyncGenerator[list[Listed], None]
@@ -114,7 +115,7 @@ class Origin(Protocol):
     ) -> Pages:
         """Every object under the prefix, in key order. It ends only if the listing is complete.
 
-        One page is fetched ahead, and no more. Close it with `contextlib.aclosing`.
+        The next page is fetched while this one is used. Close it with `contextlib.aclosing`.
         """
 
     async def keeps_versions(self, bucket: str) -> bool | None:

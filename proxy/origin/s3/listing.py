@@ -5,85 +5,100 @@ is an error, and never an end.
 """
 
 import asyncio
-from contextlib import closing
+import time
+from contextlib import aclosing, closing
 from urllib.parse import unquote_plus
 
 from proxy.errors import BrokenBodyError
-from proxy.origin.protocol import Headers, Listed, Pages
+from proxy.origin.protocol import Headers, Pages
 from proxy.origin.s3.client import Client
 from proxy.origin.s3.page import Page, bad_listing, read_page
 from proxy.origin.s3.request import Request
 from proxy.origin.sigv4 import canonical_query
+from proxy.origin.sorting import in_key_order
 
 # S3 sends empty pages while it steps over delete markers, each with a new token.
 _MAX_EMPTY_PAGES = 100_000
 _KEYS_PER_TURN = 128
+# SeaweedFS lists folder by folder, so `a/b` comes before `a.txt`. Directory buckets keep no order.
+_UNORDERED_SERVER = "SeaweedFS"
+_DIRECTORY_BUCKET = "--x-s3"
 
 
 class Listing:
-    def __init__(
-        self, client: Client, bucket: str, prefix: str, start_after: str, headers: Headers
-    ) -> None:
+    def __init__(self, client: Client, bucket: str, prefix: str, headers: Headers) -> None:
         self._client = client
         self._bucket = bucket
         self._prefix = prefix
-        self._start_after = start_after
         self._headers = headers
-        self._last_key = start_after
+        self._is_ordered = not bucket.endswith(_DIRECTORY_BUCKET)
+        self._began_at = time.monotonic_ns()
+        self._last_key = ""
         self._idle_tokens: set[str] = set()  # those given since the last key
 
-    async def pages(self) -> Pages:
-        coming = asyncio.create_task(self._next_page(None))
-        try:
-            while True:
-                objects, token = await coming
-                if token is None:
-                    break
-                coming = asyncio.create_task(self._next_page(token))
-                yield objects
-        finally:
-            if not coming.cancel() and not coming.cancelled():
-                coming.exception()  # of a page that nobody wants any more
-        yield objects
+    async def pages(self, start_after: str) -> Pages:
+        skips = bool(start_after) and self._is_ordered
+        first = await self._fetch({"start-after": start_after} if skips else {})
+        if self._is_ordered:
+            self._last_key = start_after
+            pages = self._as_sent(first)
+        else:
+            # In another order, what follows a key is not all that is greater than it.
+            first = await self._fetch({}) if skips else first
+            pages = in_key_order(self._as_sent(first), start_after)
+        async with aclosing(pages):
+            async for page in pages:
+                yield page
 
-    async def _next_page(self, token: str | None) -> tuple[list[Listed], str | None]:
-        page = await self._fetch(token)
-        await self._decode_in_order(page)
-        if page.objects:
-            self._idle_tokens.clear()
-        if page.token is not None:
-            if page.token in self._idle_tokens or len(self._idle_tokens) > _MAX_EMPTY_PAGES:
-                raise bad_listing("goes round in a loop")
-            self._idle_tokens.add(page.token)
-        return page.objects, page.token
+    async def _as_sent(self, page: Page) -> Pages:
+        while page.token is not None:
+            self._refuse_loop(page.token, is_empty=not page.objects)
+            coming = asyncio.create_task(self._fetch({"continuation-token": page.token}))
+            try:
+                await self._decode_and_check(page)
+                yield page.objects
+                page = await coming
+            finally:
+                if not coming.cancel() and not coming.cancelled():
+                    coming.exception()  # of a page that nobody may want any more
+        await self._decode_and_check(page)
+        yield page.objects
 
-    async def _fetch(self, token: str | None) -> Page:
-        query = {"list-type": "2", "encoding-type": "url", "prefix": self._prefix}
-        if token is not None:
-            query["continuation-token"] = token
-        elif self._start_after:
-            query["start-after"] = self._start_after
+    async def _fetch(self, position: dict[str, str]) -> Page:
+        query = {"list-type": "2", "encoding-type": "url", "prefix": self._prefix, **position}
         request = Request("GET", self._bucket, "", canonical_query(query.items()), self._headers)
         retries = self._client.retries
         while True:
+            # With no order, any page might have had a key, so all count from the first.
+            sent_at = time.monotonic_ns() if self._is_ordered else self._began_at
             with closing(await self._client.send(request)) as reply:
                 if reply.status != 200:
                     raise reply.error()
+                server = reply.header("Server") or ""
+                if server.startswith(_UNORDERED_SERVER) and "continuation-token" not in position:
+                    self._is_ordered = False
                 try:
-                    return await read_page(reply)
+                    return await read_page(reply, sent_at)
                 except BrokenBodyError:
                     if not retries:
                         raise
             retries -= 1
 
-    async def _decode_in_order(self, page: Page) -> None:
+    def _refuse_loop(self, token: str, *, is_empty: bool) -> None:
+        if not is_empty:
+            self._idle_tokens.clear()
+        if token in self._idle_tokens or len(self._idle_tokens) > _MAX_EMPTY_PAGES:
+            raise bad_listing("goes round in a loop")
+        self._idle_tokens.add(token)
+
+    async def _decode_and_check(self, page: Page) -> None:
         """A pass of its own, since a page may say only at its end that its keys are encoded."""
         for position, listed in enumerate(page.objects):
             key = listed.key
             if page.is_encoded and ("%" in key or "+" in key):
                 key = _decode(key)
-                page.objects[position] = Listed(key, listed.attributes, listed.last_modified)
-            if key <= self._last_key:
+                page.objects[position] = listed._replace(key=key)
+            if key <= self._last_key and self._is_ordered:
                 raise bad_listing(f"is out of order: {key!r} follows {self._last_key!r}")
             if not key.startswith(self._prefix):
                 raise bad_listing(f"has {key!r}, which is not under {self._prefix!r}")

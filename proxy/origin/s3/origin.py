@@ -62,7 +62,7 @@ class S3Origin:
         self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False
     ) -> Pages:
         headers = [self._via, _NO_CACHE] if fresh else [self._via]
-        return Listing(self._client, bucket, prefix, start_after, headers).pages()
+        return Listing(self._client, bucket, prefix, headers).pages(start_after)
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         request = Request("GET", bucket, "", "versioning=", [self._via])

@@ -26,8 +26,8 @@ def bad_listing(fault: str) -> OriginError:
     return bad_gateway(f"The origin's listing {fault}.")
 
 
-async def read_page(body: AsyncIterable[Chunk]) -> Page:
-    parser = _PageParser()
+async def read_page(body: AsyncIterable[Chunk], sent_at: int) -> Page:
+    parser = _PageParser(sent_at)
     length = 0
     try:
         async for chunk in body:
@@ -43,7 +43,8 @@ async def read_page(body: AsyncIterable[Chunk]) -> Page:
 
 
 class _PageParser:
-    def __init__(self) -> None:
+    def __init__(self, sent_at: int) -> None:
+        self._sent_at = sent_at
         builder = TreeBuilder()
         # The document grows inside this, where we can reach it with no callback for each element.
         self._holder = builder.start("holder", {})
@@ -76,7 +77,7 @@ class _PageParser:
         for child in root[children]:
             name = child.tag.removeprefix(namespace)
             if name == "Contents":
-                self._objects.append(_listed(child, namespace))
+                self._objects.append(_listed(child, namespace, self._sent_at))
             elif name == "CommonPrefixes":
                 raise bad_listing("hides keys behind a common prefix")
             else:
@@ -84,9 +85,9 @@ class _PageParser:
         del root[children]
 
 
-def _listed(contents: Element, namespace: str) -> Listed:
+def _listed(contents: Element, namespace: str, sent_at: int) -> Listed:
     key, size = contents.findtext(namespace + "Key"), contents.findtext(namespace + "Size")
     if not key or not size or not size.isdecimal():
         raise bad_listing("has an object without a key or a size")
     attributes = Attributes(int(size), etag=normalise.etag(contents.findtext(namespace + "ETag")))
-    return Listed(key, attributes, contents.findtext(namespace + "LastModified", ""))
+    return Listed(key, attributes, contents.findtext(namespace + "LastModified", ""), sent_at)

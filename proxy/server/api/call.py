@@ -56,7 +56,7 @@ class ControlCall:
         """Answer with a line of JSON for each item. A failure after the first batch is a line."""
         response = web.StreamResponse(headers={"Content-Type": "application/x-ndjson"})
         async with aclosing(batches):
-            first = await anext(batches, ())
+            first = await anext(batches, None) or ()
             await response.prepare(self.request)
             try:
                 await response.write(_encode_lines(first))

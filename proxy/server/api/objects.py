@@ -1,7 +1,7 @@
 """Listing a bucket's objects beside their cached copies, and showing the record of one."""
 
 import asyncio
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from functools import partial
 from typing import Any, NamedTuple
@@ -41,7 +41,7 @@ class ObjectRoutes:
     def __init__(self, cache: Cache) -> None:
         self._store = cache.store
         self._buckets = cache.buckets
-        self._views = {
+        self._views: dict[str, Callable[[_Scope], Lines]] = {
             "all": partial(self._remote, with_cached=True),
             "cached": self._cached,
             "not-cached": partial(self._remote, with_cached=False),
