@@ -2,22 +2,25 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, TypeVar
 
 import typer
 
-from proxy.config.parsers import parse_bucket_name, parse_url
+from proxy.cli.output import Units
+from proxy.cli.urls import Location, parse_bucket, parse_key, parse_location
+from proxy.config.parsers import parse_url
 from proxy.config.settings import DEFAULT_ADDRESS
+from proxy.values import parse_size
 
 DEFAULT_ENDPOINT = f"http://{DEFAULT_ADDRESS.host}:{DEFAULT_ADDRESS.port}"
 
-_SCHEMES = ("s3", "aws")
+_Parsed = TypeVar("_Parsed")
 
 
-def _checked_by(parse: Callable[[str], str]) -> Callable[[str], str]:
+def checked_by(parse: Callable[[str], _Parsed]) -> Callable[[str], _Parsed]:
     """Have typer report a parser's own complaint as bad usage."""
 
-    def check(text: str) -> str:
+    def check(text: str) -> _Parsed:
         try:
             return parse(text)
         except ValueError as error:
@@ -26,11 +29,19 @@ def _checked_by(parse: Callable[[str], str]) -> Callable[[str], str]:
     return check
 
 
-def _parse_bucket(text: str) -> str:
-    scheme, separator, name = text.rpartition("://")
-    if separator and scheme.lower() not in _SCHEMES:
-        raise ValueError(f"{text!r} has an unknown scheme; write s3://{name}")
-    return parse_bucket_name(name.removesuffix("/"))
+def location_argument(metavar: str, help_text: str = "") -> Any:
+    return typer.Argument(metavar=metavar, help=help_text, parser=checked_by(parse_location))
+
+
+def size_option(help_text: str) -> Any:
+    return typer.Option(metavar="SIZE", help=help_text, parser=checked_by(parse_size))
+
+
+def prefix_of(location: Location, prefix: str | None) -> str:
+    """A prefix can follow the bucket's name, or be given as `--prefix`."""
+    if prefix and location.key and prefix != location.key:
+        raise typer.BadParameter(f"{location} has a prefix already; leave out that or --prefix")
+    return prefix or location.key
 
 
 def _parse_endpoint(text: str) -> str:
@@ -41,7 +52,7 @@ def _parse_endpoint(text: str) -> str:
 Bucket = Annotated[
     str,
     typer.Argument(
-        metavar="BUCKET", help="s3://NAME, aws://NAME or NAME.", callback=_checked_by(_parse_bucket)
+        metavar="BUCKET", help="s3://NAME, aws://NAME or NAME.", callback=checked_by(parse_bucket)
     ),
 ]
 Endpoint = Annotated[
@@ -50,7 +61,7 @@ Endpoint = Annotated[
         metavar="URL",
         envvar="WARMGET_ENDPOINT",
         help="The running server.",
-        callback=_checked_by(_parse_endpoint),
+        callback=checked_by(_parse_endpoint),
     ),
 ]
 CaFile = Annotated[
@@ -60,3 +71,21 @@ CaFile = Annotated[
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Objects = Annotated[
+    Location, location_argument("BUCKET[/PREFIX]", "Such as s3://data or s3://data/train/.")
+]
+Prefix = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TEXT", help="The objects whose keys start with this.", parser=checked_by(parse_key)
+    ),
+]
+Latest = Annotated[
+    bool, typer.Option("--latest", help="Check cached copies against the origin first.")
+]
+SizeUnits = Annotated[
+    Units, typer.Option(case_sensitive=False, help="Print sizes in KiB, in KB or in bytes.")
+]
+Wait = Annotated[
+    bool, typer.Option("--wait", help="Wait for the job's end, and exit with 1 if anything failed.")
+]

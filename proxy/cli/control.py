@@ -1,124 +1,121 @@
 """The command line's client for a running server's control API."""
 
-import http.client
 import json
-import os
-import ssl
-import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
-from hashlib import sha256
+from itertools import islice
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, urlsplit
 
-from proxy.config.environment import ACCESS_KEY_VARIABLE, key_in
-from proxy.config.settings import KeySettings
+from proxy.cli.errors import CommandError, RefusedError
+from proxy.cli.server import Connection, Request, Server, read_chunks, server_at
+from proxy.cli.urls import Location
 
-_TIMEOUT_SECONDS = 60
-_REGION = "us-east-1"  # the server takes any
-
-
-class ControlError(Exception):
-    """The server could not be reached, or refused. The message is one line, for the user."""
+_JOBS = "/_/api/jobs"
+_JSON_LINES = "application/x-ndjson"
+_KEYS_PER_CHUNK = 1000
 
 
 class ControlClient:
-    """Built on `http.client`, which loads fast, heeds no proxy variable and follows no redirect."""
-
-    def __init__(
-        self, endpoint: str, key: KeySettings | None = None, ca_file: Path | None = None
-    ) -> None:
-        self._key = key
-        self._ca_file = ca_file
-        self._endpoint = endpoint
-        self._url = urlsplit(endpoint)
+    def __init__(self, server: Server) -> None:
+        self._server = server
 
     def show_props(self, bucket: str) -> Any:
-        return self._call("GET", _props_path(bucket))
+        return self._call(Request("GET", _about(bucket, "props")))
 
     def set_props(self, bucket: str, values: Mapping[str, object]) -> Any:
-        return self._call("PATCH", _props_path(bucket), values)
+        return self._call(_json_request("PATCH", _about(bucket, "props"), values))
 
     def reset_props(self, bucket: str) -> Any:
-        return self._call("DELETE", _props_path(bucket))
+        return self._call(Request("DELETE", _about(bucket, "props")))
 
-    def _call(self, method: str, path: str, document: object = None) -> Any:
-        body = None if document is None else json.dumps(document).encode()
+    def list_objects(self, under: Location, view: str) -> Iterator[Any]:
+        query = {"prefix": under.key, "view": view}
+        return self._stream(Request("GET", _about(under.bucket, "objects"), query))
+
+    def record_of(self, location: Location) -> Any:
+        """None if no part of the object is cached."""
+        request = Request("GET", _about(location.bucket, "object"), {"key": location.key})
         try:
-            status, content = self._exchange(method, path, body)
-        except ssl.SSLCertVerificationError as error:
-            raise ControlError(
-                f"cannot trust {self._endpoint} ({error.verify_message}); give --ca-file"
-            ) from None
-        except (OSError, UnicodeError, http.client.HTTPException) as error:
-            cause = getattr(error, "strerror", None) or type(error).__name__
-            raise ControlError(
-                f"cannot reach a server at {self._endpoint} ({cause}); "
-                "start `warmget serve`, or give --endpoint"
-            ) from None
-        return self._decode(status, content)
+            return self._call(request)
+        except RefusedError as error:
+            if error.code == "NotCached":
+                return None
+            raise
 
-    def _exchange(self, method: str, path: str, body: bytes | None) -> tuple[int, bytes]:
-        """Every request leaves here, with its final path, headers and body."""
-        path = self._url.path + path
-        headers = {"Host": self._url.netloc}
-        if body is not None:
-            headers["Content-Type"] = "application/json"
-        if self._key:
-            headers.update(_signature(self._key, method, path, headers, body or b""))
-        with closing(self._connect()) as connection:
-            connection.request(method, path, body, headers)
-            response = connection.getresponse()
-            return response.status, response.read()
+    def stats(self) -> Any:
+        return self._call(Request("GET", "/_/api/stats"))
 
-    def _connect(self) -> http.client.HTTPConnection:
-        if self._url.scheme != "https":
-            return http.client.HTTPConnection(self._url.netloc, timeout=_TIMEOUT_SECONDS)
-        try:
-            trust = ssl.create_default_context(cafile=self._ca_file)
-        except OSError as error:
-            raise ControlError(f"cannot read {self._ca_file}: {error.strerror}") from None
-        return http.client.HTTPSConnection(
-            self._url.netloc, timeout=_TIMEOUT_SECONDS, context=trust
-        )
+    def upload_keys(self, keys: Iterable[str]) -> Any:
+        """The list's id. If `keys` raises, the upload breaks off, and the server keeps none."""
+        headers = {"Content-Type": _JSON_LINES}
+        return self._call(Request("POST", "/_/api/key-lists", {}, headers, _as_lines(keys)))["id"]
 
-    def _decode(self, status: int, content: bytes) -> Any:
-        try:
-            answer = json.loads(content)
-        except ValueError:
-            answer = None
-        match answer:
-            case dict() if status < 300:
-                return answer
-            case {"message": message} if status == 403 and not self._key:
-                raise ControlError(f"{message} ({ACCESS_KEY_VARIABLE} is not set.)")
-            case {"message": message}:
-                raise ControlError(" ".join(str(message).split()))
-        raise ControlError(f"{self._endpoint} does not answer as warmget does (HTTP {status})")
+    def start_job(self, request: Mapping[str, object]) -> Any:
+        return self._call(_json_request("POST", _JOBS, request))
+
+    def dry_run(self, request: Mapping[str, object]) -> Iterator[Any]:
+        return self._stream(_json_request("POST", _JOBS, {**request, "dry_run": True}))
+
+    def list_jobs(self) -> Any:
+        return self._call(Request("GET", _JOBS))["jobs"]
+
+    def show_job(self, job_id: str, wait: float = 0) -> Any:
+        return self._call(Request("GET", f"{_JOBS}/{job_id}", {"wait": str(wait)}))
+
+    def stop_job(self, job_id: str) -> Any:
+        return self._call(Request("POST", f"{_JOBS}/{job_id}/stop"))
+
+    def failures(self, job_id: str) -> Iterator[Any]:
+        cursor = 0
+        while cursor is not None:
+            page = self._call(Request("GET", f"{_JOBS}/{job_id}/failures", {"cursor": str(cursor)}))
+            yield from page["failures"]
+            cursor = page["cursor"]
+
+    def _call(self, request: Request) -> Any:
+        with closing(Connection(self._server)) as connection, connection.exchange(request) as reply:
+            return _decode(b"".join(read_chunks(reply)), connection.stranger(reply.status))
+
+    def _stream(self, request: Request) -> Iterator[Any]:
+        with closing(Connection(self._server)) as connection, connection.exchange(request) as reply:
+            stranger = connection.stranger(reply.status)
+            if reply.msg.get_content_type() != _JSON_LINES:
+                raise stranger
+            rest = b""
+            for chunk in read_chunks(reply):
+                *lines, rest = (rest + chunk).split(b"\n")
+                for line in lines:
+                    item = _decode(line, stranger)
+                    if "error" in item:
+                        raise CommandError(item["error"]["message"])
+                    yield item
 
 
 def client_for(endpoint: str, ca_file: Path | None) -> ControlClient:
-    """A command's client, which signs with the key in the environment if there is one."""
-    return ControlClient(endpoint, key_in(os.environ), ca_file)
+    return ControlClient(server_at(endpoint, ca_file))
 
 
-def _signature(
-    key: KeySettings, method: str, path: str, headers: Mapping[str, str], body: bytes
-) -> list[tuple[str, str]]:
-    from proxy.origin import sigv4
-
-    return sigv4.sign(
-        method,
-        path,
-        "",
-        headers.items(),
-        sha256(body).hexdigest(),
-        credentials=sigv4.Credentials(key.access_key, key.secret_key),
-        region=_REGION,
-        timestamp=sigv4.format_timestamp(int(time.time())),
-    )
+def _about(bucket: str, topic: str) -> str:
+    return f"/_/api/buckets/{bucket}/{topic}"
 
 
-def _props_path(bucket: str) -> str:
-    return f"/_/api/buckets/{quote(bucket, safe='')}/props"
+def _json_request(method: str, path: str, document: object) -> Request:
+    headers = {"Content-Type": "application/json"}
+    return Request(method, path, {}, headers, json.dumps(document).encode())
+
+
+def _as_lines(keys: Iterable[str]) -> Iterator[bytes]:
+    lines = (f"{json.dumps(key)}\n" for key in keys)
+    while chunk := "".join(islice(lines, _KEYS_PER_CHUNK)):
+        yield chunk.encode()
+
+
+def _decode(content: bytes, otherwise: CommandError) -> dict[str, Any]:
+    try:
+        answer = json.loads(content)
+    except ValueError:
+        raise otherwise from None
+    if not isinstance(answer, dict):
+        raise otherwise
+    return answer

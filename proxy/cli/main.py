@@ -3,17 +3,26 @@
 A command's module imports what is slow to load (the server, aiohttp, botocore) only once it runs.
 """
 
+import io
+import os
 import sys
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Annotated, NoReturn
 
 import typer
 
 from proxy.cli import props
-from proxy.cli.control import ControlError
 from proxy.cli.demo.command import demo
 from proxy.cli.demo.story import StoryError
+from proxy.cli.errors import CommandError
+from proxy.cli.get.command import get
+from proxy.cli.jobs.manage import show_job, stop_job
+from proxy.cli.jobs.start import cp, evict, prefetch
+from proxy.cli.ls import ls
+from proxy.cli.output import warn
 from proxy.cli.serve import serve
+from proxy.cli.show import show_object, show_stats
 from proxy.errors import StartError
 
 app = typer.Typer(
@@ -24,9 +33,17 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 bucket = typer.Typer(help="Manage buckets on a running server.", no_args_is_help=True)
+show = typer.Typer(help="Show jobs, a cached object or statistics.", no_args_is_help=True)
+stop = typer.Typer(help="Cancel a job.", no_args_is_help=True)
 
-app.command()(serve)
-app.command()(demo)
+for command in (serve, demo, get, ls, prefetch, evict, cp):
+    app.command()(command)
+app.add_typer(show, name="show")
+show.command("job")(show_job)
+show.command("object")(show_object)
+show.command("stats")(show_stats)
+app.add_typer(stop, name="stop")
+stop.command("job")(stop_job)
 app.add_typer(bucket, name="bucket")
 bucket.add_typer(props.app, name="props")
 
@@ -50,16 +67,31 @@ def _common_options(
 
 
 def main() -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a key may be beyond the locale
+    status = run(sys.argv[1:])
     try:
-        sys.exit(app(prog_name="warmget", standalone_mode=False))
-    except (StartError, ControlError, StoryError) as error:
-        _fail(f"warmget: {error}", 1)
+        sys.stdout.flush()
+    except OSError as error:
+        # Or Python would try again as it exits, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError) and not status:
+            warn(f"cannot write standard output: {error.strerror}")
+        status = status or 1
+    sys.exit(status)
+
+
+def run(words: Sequence[str]) -> int:
+    """The exit status. If the reader of its output has gone, typer exits, quietly."""
+    try:
+        return int(app(words, prog_name="warmget", standalone_mode=False) or 0)
+    except (StartError, CommandError, StoryError, OSError) as error:
+        warn(str(error))
+        return 1
     except typer.TyperException as error:
         message = error.format_message()
-        # A group that was given no command raises its own help.
-        _fail(message if message.startswith("Usage:") else f"warmget: {message}", error.exit_code)
-
-
-def _fail(message: str, status: int) -> NoReturn:
-    print(message, file=sys.stderr)
-    sys.exit(status)
+        if message.startswith("Usage:"):  # a group that was given no command raises its own help
+            print(message, file=sys.stderr)
+        else:
+            warn(message)
+        return error.exit_code

@@ -7,6 +7,7 @@ import typer
 
 from proxy.cli.arguments import DEFAULT_ENDPOINT, AsJson, Bucket, CaFile, Endpoint
 from proxy.cli.control import client_for
+from proxy.cli.output import print_json, print_table
 from proxy.values import nearest
 
 app = typer.Typer(help="Show and change how a bucket is validated.", no_args_is_help=True)
@@ -73,15 +74,13 @@ def _pair_up(words: list[str]) -> dict[str, str]:
 
 def _print(answer: Any, as_json: bool) -> None:
     if as_json:
-        print(json.dumps(answer, indent=2))
+        print_json(answer)
         return
     rows = [("PROPERTY", "VALUE", "")] + [
         (name, _spell(value), "(set at run time)" if name in answer["set_at_run_time"] else "")
         for name, value in sorted(answer["props"].items())
     ]
-    width = max(len(name) for name, _, _ in rows)
-    for name, value, note in rows:
-        print(f"{name:{width}}  {value:7}  {note}".rstrip())
+    print_table(rows)
 
 
 def _spell(value: object) -> str:

@@ -4,6 +4,7 @@ import time
 
 from proxy.cli.control import ControlClient
 from proxy.cli.demo.seaweed import Seaweed
+from proxy.cli.server import Server
 
 BUCKET = "demo"
 SAMPLE_KEY = "hello.txt"
@@ -50,7 +51,7 @@ def tell_story(seaweed: Seaweed, proxy_url: str) -> None:
     plain.expect("HIT", _SECOND)
 
     print("\n7. Synchronized: every read is checked, and what the origin lost is dropped.")
-    control = ControlClient(proxy_url)
+    control = ControlClient(Server(proxy_url))
     control.set_props(BUCKET, {"versioning.synchronize": True})
     print(f"   warmget bucket props set s3://{BUCKET} versioning.synchronize=true")
     plain.expect(_GONE)

@@ -1,0 +1,1 @@
+"""`warmget get`: objects, through the S3 routes, to local files."""

@@ -1,0 +1,1 @@
+"""The commands that start, watch and stop the server's jobs."""
