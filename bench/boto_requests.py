@@ -5,6 +5,7 @@ import re
 import socket
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import boto3
 from botocore.auth import S3SigV4Auth
@@ -14,6 +15,17 @@ from botocore.credentials import Credentials
 
 CREDENTIALS = Credentials("BENCHBENCHBENCHBENCH", "bench-secret")
 REGION = "us-east-1"
+
+
+def client(url: str) -> Any:
+    return boto3.client(
+        "s3",
+        endpoint_url=url,
+        region_name=REGION,
+        aws_access_key_id=CREDENTIALS.access_key,
+        aws_secret_access_key=CREDENTIALS.secret_key,
+        config=Config(proxies={}, defaults_mode="legacy"),
+    )
 
 
 def build(method: str, port: int, path: str) -> bytes:
@@ -35,15 +47,8 @@ def _captured_headers() -> dict[str, str]:
     """Read one `get_object` off a socket, since some headers are added below botocore."""
     with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(1) as pool:
         listener.settimeout(10)
-        client = boto3.client(
-            "s3",
-            endpoint_url=f"http://127.0.0.1:{listener.getsockname()[1]}",
-            region_name=REGION,
-            aws_access_key_id=CREDENTIALS.access_key,
-            aws_secret_access_key=CREDENTIALS.secret_key,
-            config=Config(proxies={}, defaults_mode="legacy"),
-        )
-        call = pool.submit(client.get_object, Bucket="bucket", Key="key")
+        s3 = client(f"http://127.0.0.1:{listener.getsockname()[1]}")
+        call = pool.submit(s3.get_object, Bucket="bucket", Key="key")
         with listener.accept()[0] as connection, connection.makefile() as stream:
             _, *lines = iter(lambda: stream.readline().strip(), "")
             connection.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")

@@ -20,6 +20,10 @@ def at_least_times(ratio: float) -> Target:
     return Target(f"ratio ≥ {ratio}", lambda ours, peer: ours >= ratio * peer)
 
 
+def at_most_times(ratio: float) -> Target:
+    return Target(f"ratio ≤ {ratio}", lambda ours, peer: ours <= ratio * peer)
+
+
 def within(margin: float) -> Target:
     return Target(f"≤ peer + {margin}", lambda ours, peer: ours <= peer + margin)
 

@@ -64,8 +64,12 @@ class Object:
             yield memoryview(self.ending)[max(start - boundary, 0) : stop - boundary]
 
 
+def sample(size: int, number: int, prefix: str) -> Object:
+    return Object(size, f"{prefix}/sample-{number:07}.bin")
+
+
 def dataset(size: int, count: int, prefix: str = "train") -> list[Object]:
-    return [Object(size, f"{prefix}/sample-{number:07}.bin") for number in range(count)]
+    return [sample(size, number, prefix) for number in range(count)]
 
 
 def size_name(size: int) -> str:

@@ -1,4 +1,4 @@
-"""A stand-in for S3's reads and uploads, cheap enough to share a core with the load generator.
+"""A stand-in for S3's reads, listings and uploads, cheap enough to share the load's core.
 
 It runs as `python -m bench.origin PORT DELAY BANDWIDTH`, serves the objects of `bench.objects`,
 and reports what it has served at /_/counters.
@@ -19,6 +19,7 @@ import httptools
 import uvloop
 from zlib_ng import zlib_ng
 
+from bench.listings import list_page
 from bench.objects import Object
 
 _RANGE = re.compile(r"bytes=(\d+)-(\d*)|bytes=-(\d+)")
@@ -27,10 +28,11 @@ _PACING_SECONDS = 0.005
 
 @dataclass
 class Counters:
-    """Requests for objects, and the bytes of their bodies. Other requests do not count."""
+    """Requests for objects and for pages of them, and the bytes of objects. No others count."""
 
     gets: int = 0
     heads: int = 0
+    lists: int = 0
     body_bytes: int = 0
     part_bytes: int = 0  # of uploaded parts that had their checksum
 
@@ -158,7 +160,7 @@ class Connection(asyncio.Protocol):
         path, _, query = target.partition("?")
         item = Object.at(path) if method in ("GET", "HEAD") else None
         if item is None:
-            reply = self._other_reply(method, path, query)
+            reply = await self._listing(path, query) or self._other_reply(method, path, query)
             self._transport.writelines([reply.head(), *(reply.body if method != "HEAD" else ())])
             return
         self._counters.gets += method == "GET"
@@ -169,6 +171,14 @@ class Connection(asyncio.Protocol):
         self._transport.write(reply.head())
         if method == "GET":
             await (self._send_paced(reply.body) if self._bandwidth else self._send(reply.body))
+
+    async def _listing(self, path: str, query: str) -> Reply | None:
+        due = time.monotonic() + self._delay  # writing the page is part of the delay
+        if (page := list_page(path, query)) is None:
+            return None
+        self._counters.lists += 1
+        await asyncio.sleep(due - time.monotonic())
+        return document(page)
 
     def _other_reply(self, method: str, path: str, query: str) -> Reply:
         if path == "/_/counters":

@@ -31,6 +31,7 @@ class Turn:
     seconds: float = 0
     server_cpu: float = 0
     load_core_busy: float = 0
+    p99: float = 0  # from wrk, which keeps no single latencies
     latencies: list[float] = field(default_factory=list)
 
     @property
@@ -49,11 +50,13 @@ def measuring(server: Server, requests: int = 0) -> Iterator[Turn]:
     turn.server_cpu = server.cpu_seconds() - cpu
 
 
-def interleave(plan: Plan, *contenders: Callable[[], T]) -> list[list[T]]:
+def interleave(
+    plan: Plan, *contenders: Callable[[], T], most_rounds: int | None = None
+) -> list[list[T]]:
     """Each contender's results. The order flips every round, so that drift favours no one."""
     results: list[list[T]] = [[] for _ in contenders]
     order = list(zip(contenders, results, strict=True))
-    for _ in range(plan.rounds):
+    for _ in range(min(plan.rounds, most_rounds or plan.rounds)):
         for contender, own in order:
             own.append(contender())
         order.reverse()

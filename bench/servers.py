@@ -1,11 +1,11 @@
-"""Starts the origin, warmget and its peers, each on its core and with an empty cache."""
+"""Starts the origin, warmget and its peers, each on its core and with a cache of its own."""
 
 import getpass
 import http.client
 import json
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from string import Template
@@ -14,10 +14,11 @@ from typing import Any
 
 from bench.checks import BenchError, find_tool
 from bench.machine import LOAD_CORE, SERVER_CORE
-from bench.objects import GIB
+from bench.objects import GIB, Object
 from bench.origin import Counters
 from bench.processes import Server, free_port, listening, running, unpaced_listener
 from bench.rounds import Plan
+from bench.seed import seed
 
 ROOMY_CACHE = 16 * GIB
 
@@ -33,10 +34,16 @@ def origin(delay: float = 0, bandwidth: int = 0) -> Iterator[Server]:
 
 @contextmanager
 def warmget(
-    source: Server, plan: Plan, *flags: str, cache_size: int = ROOMY_CACHE
+    source: Server,
+    plan: Plan,
+    *flags: str,
+    cache_size: int = ROOMY_CACHE,
+    cached: Sequence[Object] = (),
 ) -> Iterator[Server]:
     with ExitStack() as stack:
         folder = stack.enter_context(TemporaryDirectory(prefix="bench-warmget-"))
+        if cached:
+            seed(Path(folder), cache_size, source, cached)
         port = free_port()
         command = [sys.executable, "-m", "proxy", "serve", "--origin", source.url, *flags]
         command += ["--cache-dir", folder, "--cache-size", str(cache_size)]
@@ -85,14 +92,22 @@ def counting(source: Server) -> Iterator[Counters]:
 
 def call(server: Server, method: str, path: str, document: Any = None) -> bytes:
     """One request to a control route, which must succeed."""
+    with answering(server, method, path, document) as response:
+        return response.read()
+
+
+@contextmanager
+def answering(
+    server: Server, method: str, path: str, document: Any = None
+) -> Iterator[http.client.HTTPResponse]:
     body = None if document is None else json.dumps(document)
     with closing(http.client.HTTPConnection("127.0.0.1", server.port, timeout=30)) as connection:
         connection.request(method, path, body, {"Content-Type": "application/json"})
         response = connection.getresponse()
-        answer = response.read()
-    if response.status >= 300:
-        raise BenchError(f"{method} {path} on {server.name}: {response.status} {answer!r}")
-    return answer
+        if response.status >= 300:
+            answer = f"{response.status} {response.read()!r}"
+            raise BenchError(f"{method} {path} on {server.name}: {answer}")
+        yield response
 
 
 @contextmanager

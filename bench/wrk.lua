@@ -9,6 +9,10 @@ function init(arguments)
     table.insert(tails, tail)
   end
   file:close()
+  local pause = tonumber(arguments[2])
+  if pause > 0 then
+    delay = function() return pause end
+  end
 end
 
 -- boto3 gives each call a new invocation id, so no server may see the same bytes twice.
@@ -21,7 +25,7 @@ end
 function done(summary, latency)
   local errors = summary.errors
   io.write(string.format(
-    '{"requests": %d, "bytes": %d, "microseconds": %d, "errors": %d}\n',
-    summary.requests, summary.bytes, summary.duration,
+    '{"requests": %d, "bytes": %d, "microseconds": %d, "p99": %d, "errors": %d}\n',
+    summary.requests, summary.bytes, summary.duration, latency:percentile(99),
     errors.connect + errors.read + errors.write + errors.status + errors.timeout))
 end

@@ -27,12 +27,13 @@ class Load:
     size: int
     connections: int
     requests: Path
+    pause_milliseconds: int  # on each connection, between an answer and the next request
 
     def run(self, seconds: float) -> Turn:
         command = [find_tool("wrk", "the Debian package wrk"), "--threads=1", "--timeout=10s"]
         command += [f"--connections={self.connections}", f"--duration={int(seconds) + 1}s"]
         command += [f"--script={Path(__file__).with_name('wrk.lua')}"]
-        command += [self.server.url, "--", str(self.requests)]
+        command += [self.server.url, "--", str(self.requests), str(self.pause_milliseconds)]
         with (
             measuring(self.server) as turn,
             subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process,
@@ -47,6 +48,7 @@ class Load:
         if summary["errors"] or not self._plausible(summary["requests"], summary["bytes"]):
             raise BenchError(f"{self.server.name} gave wrk errors or wrong sizes:\n{output}")
         turn.requests, turn.seconds = summary["requests"], summary["microseconds"] / 1e6
+        turn.p99 = summary["p99"] / 1e6
         return turn
 
     def _plausible(self, requests: int, received: int) -> bool:
@@ -56,9 +58,11 @@ class Load:
 
 
 @contextmanager
-def load(server: Server, objects: Sequence[Object], connections: int) -> Iterator[Load]:
+def load(
+    server: Server, objects: Sequence[Object], connections: int, pause_milliseconds: int = 0
+) -> Iterator[Load]:
     with NamedTemporaryFile() as file:
         for item in objects:
             file.write(boto_requests.build("GET", server.port, item.path) + b"\0")
         file.flush()
-        yield Load(server, objects[0].size, connections, Path(file.name))
+        yield Load(server, objects[0].size, connections, Path(file.name), pause_milliseconds)

@@ -85,8 +85,8 @@ class _Merge:
         """Goes no further than the page's last key, unless no page follows."""
         await asyncio.sleep(0)
         listed, cached = self._listed, self._cached
-        if len(cached) < _BATCH:
-            cached.extend(await anext(self._records, None) or ())
+        if len(cached) < _BATCH and (records := await anext(self._records, None)):
+            cached.extend(records)
         batch: list[Finding] = []
         while len(batch) < _BATCH and (listed or (to_the_end and cached)):
             if not cached or (listed and listed[0].key < cached[0].key):

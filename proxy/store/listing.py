@@ -62,6 +62,8 @@ async def list_cached(
         return str(connection.get().execute(_PAGE, values).fetchone()[0])
 
     try:
+        # A scan reads each page of the index once, so keeping them would only take memory.
+        thread.submit(lambda: connection.get().execute("PRAGMA cache_size = 64"))
         coming = thread.submit(read, start_after)
         while page := _DECODER.decode(await asyncio.wrap_future(coming)):
             coming = thread.submit(read, page[-1].key)

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import aclosing
+from functools import partial
 
 import pytest
 
@@ -61,9 +62,11 @@ async def test_odd_keys_survive_the_scripted_origin(origin, scripted):
 
 @pytest.mark.parametrize("keys", [ODD_KEYS, ["a-1", "a.txt", "a/b", "a/c.d", "a/c/d", "a0"]])
 async def test_a_real_listing_agrees_with_what_was_put(
-    connect, seaweed_client, seaweed_bucket, seaweed_credentials, keys
+    request, connect, seaweed_client, seaweed_bucket, seaweed_credentials, keys
 ):
     for key in keys:
+        # One by one, since the XML of a DeleteObjects cannot hold a control character.
+        request.addfinalizer(partial(seaweed_client.delete_object, Bucket=seaweed_bucket, Key=key))
         answer = seaweed_client.put_object(Bucket=seaweed_bucket, Key=key, Body=b"abc")
     pages = connect(seaweed_client.meta.endpoint_url).list(seaweed_bucket, "")
     found = [listed async for objects in pages for listed in objects]

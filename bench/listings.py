@@ -1,0 +1,42 @@
+"""The stand-in origin's listings. The folder `set-N/` of any bucket has N objects."""
+
+import re
+from urllib.parse import parse_qsl
+
+from bench.objects import Object, sample
+
+_FOLDER = re.compile(r"/size-(\d+)/? (set-(\d+))/")
+_PAGE_KEYS = 1000
+_NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
+
+
+def folder(count: int) -> str:
+    return f"set-{count}"
+
+
+def list_page(path: str, raw_query: str) -> str | None:
+    """A page as S3 writes it; None if the prefix is no such folder."""
+    query = dict(parse_qsl(raw_query))
+    match = _FOLDER.fullmatch(f"{path} {query.get('prefix')}")
+    if match is None:
+        return None
+    size, name, count = int(match[1]), match[2], int(match[3])
+    start = int(query.get("continuation-token", 0))
+    stop = min(start + _PAGE_KEYS, count)
+    token = f"<NextContinuationToken>{stop}</NextContinuationToken>" if stop < count else ""
+    encoding = "<EncodingType>url</EncodingType>" if "encoding-type" in query else ""
+    contents = "".join([_contents(sample(size, number, name)) for number in range(start, stop)])
+    return (
+        f'<?xml version="1.0" encoding="UTF-8"?>\n<ListBucketResult xmlns="{_NAMESPACE}">'
+        f"<Name>size-{size}</Name><Prefix>{name}/</Prefix>{token}"
+        f"<KeyCount>{stop - start}</KeyCount><MaxKeys>{_PAGE_KEYS}</MaxKeys>{encoding}"
+        f"<IsTruncated>{'true' if token else 'false'}</IsTruncated>{contents}</ListBucketResult>"
+    )
+
+
+def _contents(item: Object) -> str:
+    return (
+        f"<Contents><Key>{item.key}</Key><LastModified>2024-01-01T00:00:00.000Z</LastModified>"
+        f"<ETag>&quot;{item.ending.hex()}&quot;</ETag><Size>{item.size}</Size>"
+        "<StorageClass>STANDARD</StorageClass></Contents>"
+    )

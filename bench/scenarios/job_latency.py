@@ -1,0 +1,52 @@
+"""The 99th percentile of warm reads at a moderate load while a job runs, beside the same idle."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+
+from bench import client, jobs, servers, wrk
+from bench.checks import BenchError
+from bench.figures import Figure, Series, at_most_times
+from bench.listings import folder
+from bench.objects import ENDING_SIZE, KIB, dataset
+from bench.rounds import Plan, Turn, interleave
+
+# Some 6,000 GETs a second.
+CONNECTIONS, PAUSE_MILLISECONDS = 8, 1
+SECONDS = 1.0
+SYNCED = 100_000
+
+
+def beside_a_job(plan: Plan, name: str, request: jobs.Job, seeded: int) -> Iterator[Figure]:
+    objects = dataset(4 * KIB, 500)
+    cached = dataset(ENDING_SIZE, seeded, folder(seeded))
+    with (
+        servers.origin(delay=0.02) as origin,
+        servers.warmget(origin, plan, cached=cached) as warmget,
+        wrk.load(warmget, objects, CONNECTIONS, PAUSE_MILLISECONDS) as load,
+    ):
+        # wrk shares a core with the origin, and its wait for that core is not warmget's latency.
+        os.sched_setscheduler(origin.pid, os.SCHED_IDLE, os.sched_param(0))
+        for _ in range(2):
+            client.read(warmget, objects, connections=32)
+
+        def busy_turn() -> Turn:
+            with jobs.running(warmget, request) as job:
+                turn = load.run(SECONDS)
+            if not job["done"] + job["skipped"]:
+                raise BenchError(f"the job made no headway: {job}")
+            return turn
+
+        results = interleave(plan, busy_turn, partial(load.run, SECONDS))
+    busy, idle = (Series.of(turns, lambda turn: turn.p99 * 1e6) for turns in results)
+    yield Figure(f"Warm 4 KiB during {name}, p99, µs", busy, "idle", idle, at_most_times(3))
+
+
+CASES = {
+    "prefetch": partial(
+        beside_a_job, name="a prefetch", request=jobs.prefetch(128 * KIB, 1_000_000), seeded=0
+    ),
+    "sync": partial(
+        beside_a_job, name="a sync", request=jobs.sync(ENDING_SIZE, SYNCED), seeded=SYNCED
+    ),
+}
