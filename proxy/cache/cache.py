@@ -1,7 +1,7 @@
 """The read path: look up, validate, and serve the copy or fetch the object."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from typing import NamedTuple
 
 from proxy.cache.body import EntryBody, Supplies
@@ -13,6 +13,7 @@ from proxy.cache.feed import Remote
 from proxy.cache.fills import Fills
 from proxy.cache.flights import Flights
 from proxy.cache.outcome import Outcome
+from proxy.cache.prefetch import Errand, Prefetch
 from proxy.cache.read import Read
 from proxy.cache.validation import Validator
 from proxy.cache.writes import PendingWrite, writing
@@ -49,6 +50,8 @@ class Cache:
     def __init__(self, store: Store, buckets: Buckets, retries: int) -> None:
         self.store = store
         self.buckets = buckets
+        # Ends the work that uses the cache with no client waiting, before the cache closes.
+        self.background = AsyncExitStack()
         self._retries = retries
         self._now = store.volume.shared.now
         self._policy = store.volume.policy
@@ -57,6 +60,7 @@ class Cache:
         self._supplies = Supplies(store, self._flights, Fills(store))
 
     async def close(self) -> None:
+        await self.background.aclose()
         await self._validator.close()
         await self._flights.close()
         await self._supplies.fills.close()
@@ -104,6 +108,10 @@ class Cache:
             except ObjectChangedError:
                 continue
         return await self._start(await self._cold(demand, keep=False), wanted)
+
+    def prefetch(self, errand: Errand) -> Prefetch:
+        """Begin one job's fetching. For freshness, each of its objects is asked for now."""
+        return Prefetch(self._supplies, self._validator, self._retries, errand)
 
     def writing(
         self, bucket: str, keys: Sequence[str], *, payload_length: int | None = None

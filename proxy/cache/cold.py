@@ -11,7 +11,7 @@ from proxy.store.changes import Sighting
 from proxy.store.description import Description
 
 # An object this small that comes this quickly is stored in one transaction, and not in three.
-_SMALL_BYTES = 2**18
+SMALL_BYTES = 2**18
 _SMALL_WAIT_SECONDS = 0.1
 
 
@@ -63,7 +63,7 @@ class ColdGet:
 
     async def _keep(self, sighting: Sighting, feed: Feed, span: Span) -> tuple[Body, Outcome]:
         size, coming = sighting.description.size, feed.rest
-        is_small = size <= _SMALL_BYTES and coming.length == size
+        is_small = size <= SMALL_BYTES and coming.length == size
         if is_small and (content := await feed.read_all_within(_SMALL_WAIT_SECONDS)) is not None:
             feed.close()
             if verifier := feed.remote.verifier(coming):

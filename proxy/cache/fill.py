@@ -72,6 +72,16 @@ class Fill:
         assert self._file is not None
         return Extent(self._file, Span(span.start, min(span.stop, self._written)))
 
+    async def see_through(self) -> None:
+        """Wait until every block is in the index. Cancelled, it ends a fill that nobody reads."""
+        self.attach()
+        try:
+            await self.read(Span(self.span.stop - 1, self.span.stop), ends_read=True)
+        finally:
+            self.detach()
+            if self._written < self.span.stop:
+                self._reset_patience(0)
+
     async def run(self) -> None:
         try:
             async with asyncio.timeout(None) as self._patience:
@@ -88,9 +98,10 @@ class Fill:
             self._feed.close()
             await self._wind_up()
 
-    def _reset_patience(self) -> None:
+    def _reset_patience(self, seconds: float | None = None) -> None:
         if self._patience and not self._patience.expired():
-            seconds = self._store.volume.settings.unattended_fill
+            if seconds is None:
+                seconds = self._store.volume.settings.unattended_fill
             deadline = asyncio.get_running_loop().time() + seconds
             self._patience.reschedule(None if self._readers else deadline)
 

@@ -7,12 +7,14 @@ Those who waited then look in the cache again, and judge what they find like any
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Coroutine
-from typing import Any
+from typing import Any, TypeVar
 
 from proxy.cache.tasks import Tasks
 from proxy.errors import OriginError
 from proxy.origin.protocol import ObjectRef
 from proxy.store.locks import POLL_SECONDS, Locks, name_region
+
+T = TypeVar("T")
 
 # Polling is not fair: a worker busy with an uncacheable key could keep the others out for ever.
 _PATIENCE_SECONDS = 10.0
@@ -66,10 +68,12 @@ class Flights:
         """
         return len(self._local) > 1 and len(self._late) < _MAX_LATE_LANDINGS
 
-    def land_late(self, ref: ObjectRef, landing: Coroutine[Any, Any, Any]) -> None:
+    def land_late(self, ref: ObjectRef, landing: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Let the leader go, and keep its flight under way until `landing` is done."""
         self._late.add(ref)
-        self._landings.start(landing).add_done_callback(lambda _: self._end(ref, None))
+        task = self._landings.start(landing)
+        task.add_done_callback(lambda _: self._end(ref, None))
+        return task
 
     async def wait_for_late_landing(self, ref: ObjectRef) -> None:
         if ref in self._late:

@@ -1,8 +1,10 @@
 """Work that outlives the request that started it."""
 
 import asyncio
-from collections.abc import Coroutine
-from typing import Any
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class Tasks:
@@ -28,3 +30,19 @@ class Tasks:
     async def finish(self) -> None:
         if self._running:
             await asyncio.wait(self._running)
+
+
+async def in_parallel(items: Iterable[T], act: Callable[[T], Awaitable[None]], width: int) -> None:
+    """Act on `width` items at a time. The first failure cancels the rest, and is raised."""
+    waiting = iter(items)
+
+    async def lane() -> None:
+        for item in waiting:
+            await act(item)
+
+    try:
+        async with asyncio.TaskGroup() as lanes:
+            for _ in range(width):
+                lanes.create_task(lane())
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None

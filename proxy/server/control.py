@@ -11,6 +11,7 @@ from proxy.errors import RequestError
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.api.call import ControlCall, Routes
+from proxy.server.api.jobs import JobRoutes
 from proxy.server.api.objects import ObjectRoutes
 from proxy.server.api.properties import PropertyRoutes
 from proxy.server.api.stats import StatsRoutes
@@ -27,6 +28,7 @@ class Control:
             **PropertyRoutes(cache.buckets).routes,
             **ObjectRoutes(cache).routes,
             **StatsRoutes(cache).routes,
+            **JobRoutes(cache).routes,
         }
 
     async def handle(self, request: web.BaseRequest, message: Message) -> web.StreamResponse:

@@ -60,6 +60,7 @@ async def _accepting(site: Site, cache: Cache, listener: socket.socket) -> Async
         yield
     finally:
         server.close()
+        await cache.background.aclose()  # first, since a client may be waiting for a job to end
         await _drain(connections)
         await http.shutdown(timeout=0.1)
 

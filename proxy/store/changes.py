@@ -8,6 +8,7 @@ from proxy.origin.protocol import ObjectRef
 from proxy.store import doubts, space
 from proxy.store.description import Description
 from proxy.store.entry import ABSENT, COLUMNS, RESERVED, Entry, Row, block_sum, seal
+from proxy.store.haul import Haul
 from proxy.store.transaction import Transaction
 
 # A bucket may have millions of entries, and nothing else is stored while a transaction runs.
@@ -60,7 +61,7 @@ class _Blocks:
 
 
 def insert(
-    transaction: Transaction, sighting: Sighting, content: range | bytes
+    transaction: Transaction, sighting: Sighting, content: range | bytes, haul: Haul | None = None
 ) -> tuple[Row, int] | None:
     """Replace the object's entry. `content` is the blocks to reserve, or else the whole body.
 
@@ -81,7 +82,7 @@ def insert(
     else:
         for block, start in enumerate(range(0, len(content), block_size)):
             blocks.sums[block] = block_sum(memoryview(content)[start : start + block_size])
-    if not space.make_room(transaction, blocks.charge, newcomer=None if replaced else ref):
+    if not space.make_room(transaction, blocks.charge, None if replaced else ref, haul=haul):
         return None
 
     now = volume.shared.now()
@@ -90,20 +91,22 @@ def insert(
     history = (now, sent_at, fresh, doubts.covers(db, ref, sent_at, now), volume.recency.now + 1)
     row: Row = db.execute(_INSERT, identity + holdings + history).fetchone()
     volume.recency.touch(row[0])
+    if haul:
+        haul.add(row[0])
     file = transaction.create_file(row[0])
     if isinstance(content, bytes):
         file.write(0, content)
     return row, transaction.changed(ref)
 
 
-def reserve(transaction: Transaction, entry: Entry, wanted: range) -> bool:
+def reserve(transaction: Transaction, entry: Entry, wanted: range, haul: Haul | None) -> bool:
     """Pay for blocks before they are written, so that not even a crash can exceed the size."""
     blocks = _load(transaction, entry)
     if blocks is None:
         return False
     before = blocks.charge
     blocks.reserve(wanted)
-    if not space.make_room(transaction, blocks.charge - before, spare=entry.id):
+    if not space.make_room(transaction, blocks.charge - before, spare=entry.id, haul=haul):
         return False
     _save(transaction, entry, blocks)
     return True

@@ -1,9 +1,12 @@
 """Keeping to the cache's size: what things cost on disk, and eviction."""
 
+from contextlib import closing
 from typing import NamedTuple
 
 from proxy.origin.protocol import ObjectRef
 from proxy.store import schema
+from proxy.store.entry import Row
+from proxy.store.haul import Haul
 from proxy.store.transaction import Transaction
 
 _DISK_BLOCK = 4096
@@ -17,7 +20,7 @@ _MAX_CANDIDATES = 512
 
 _OLDEST = """
     SELECT used_at, id, charge, bucket, key, version_id FROM entries
-    WHERE NOT pinned AND id != ? ORDER BY used_at LIMIT 1
+    WHERE NOT pinned AND id != ? AND used_at >= ? ORDER BY used_at
 """
 
 
@@ -34,21 +37,28 @@ def disk_cost(length: int) -> int:
 
 
 def make_room(
-    transaction: Transaction, needed: int, newcomer: ObjectRef | None = None, spare: int = 0
+    transaction: Transaction,
+    needed: int,
+    newcomer: ObjectRef | None = None,
+    spare: int = 0,
+    haul: Haul | None = None,
 ) -> bool:
     """Evict until `needed` more bytes fit; False if they cannot, or if the policy refuses.
 
-    The policy has a say only over a `newcomer`. The entry whose id is `spare` is not evicted.
+    The policy has a say only over a `newcomer` that no prefetch brings. The entry whose id is
+    `spare` is not evicted, nor is any of the prefetch's `haul`.
     """
     room = _room_for_objects(transaction)
     (used,) = transaction.db.execute("SELECT coalesce(sum(charge), 0) FROM usage").fetchone()
     if used + needed > room and needed + _charge_of(transaction, spare) > room:
         return False
     while used + needed > room:
-        victim = _least_recently_used(transaction, spare)
+        victim = _least_recently_used(transaction, spare, haul)
         if victim is None:
+            if haul:
+                haul.is_full = True
             return False
-        if newcomer and not transaction.volume.policy.admits(newcomer, victim.used_at):
+        if newcomer and not haul and not transaction.volume.policy.admits(newcomer, victim.used_at):
             return False
         newcomer = None
         transaction.delete(victim.id, victim.ref)
@@ -79,10 +89,12 @@ def _charge_of(transaction: Transaction, entry_id: int) -> int:
     return int(row[0]) if row else 0
 
 
-def _least_recently_used(transaction: Transaction, spare: int) -> _Victim | None:
+def _least_recently_used(
+    transaction: Transaction, spare: int, haul: Haul | None = None
+) -> _Victim | None:
     candidates = []
     for _ in range(_MAX_CANDIDATES):
-        row = transaction.db.execute(_OLDEST, (spare,)).fetchone()
+        row = _oldest_row(transaction, spare, haul)
         if row is None:
             return None
         recorded, entry_id, charge, *name = row
@@ -92,3 +104,13 @@ def _least_recently_used(transaction: Transaction, spare: int) -> _Victim | None
             break
         transaction.db.execute("UPDATE entries SET used_at = ? WHERE id = ?", (used_at, entry_id))
     return min(candidates)
+
+
+def _oldest_row(transaction: Transaction, spare: int, haul: Haul | None) -> Row | None:
+    rows = transaction.db.execute(_OLDEST, (spare, haul.passed if haul else 0))
+    with closing(rows):
+        for row in rows:
+            if not haul or row[1] not in haul:
+                return tuple(row)
+            haul.passed = row[0]
+    return None

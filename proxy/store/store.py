@@ -15,6 +15,7 @@ from proxy.store.catalog import SMALL_BODY, Catalog
 from proxy.store.changes import Sighting
 from proxy.store.entry import Entry
 from proxy.store.files import BlockFile, Extent, Piece
+from proxy.store.haul import Haul
 from proxy.store.health import DISK_FAILURES, Health
 from proxy.store.transaction import Transaction
 from proxy.store.volume import Volume
@@ -50,7 +51,12 @@ class Store:
             raise self.health.failed(error) from error
 
     async def insert(
-        self, sighting: Sighting, content: range | bytes, *, urgent: bool = True
+        self,
+        sighting: Sighting,
+        content: range | bytes,
+        *,
+        urgent: bool = True,
+        haul: Haul | None = None,
     ) -> Entry | None:
         """Cache a version in place of any other, if there is room and the disk works.
 
@@ -60,7 +66,7 @@ class Store:
         try:
             if not self.health.degraded:
                 inserted = await self.change(
-                    lambda txn: changes.insert(txn, sighting, content), urgent=urgent
+                    lambda txn: changes.insert(txn, sighting, content, haul), urgent=urgent
                 )
         except DiskError:
             pass
@@ -75,7 +81,9 @@ class Store:
             entry.body = content if entry.size <= SMALL_BODY else None
         return entry
 
-    async def open_for_fill(self, entry: Entry, blocks: range) -> BlockFile:
+    async def open_for_fill(
+        self, entry: Entry, blocks: range, haul: Haul | None = None
+    ) -> BlockFile:
         """Reserve space for the blocks. Raises `DiskError` if they cannot be stored."""
         if self.health.degraded:
             raise DiskError("it has not recovered yet")
@@ -86,7 +94,7 @@ class Store:
             except FileNotFoundError:
                 transaction.delete(entry.id, entry.ref)
                 return None
-            return file if changes.reserve(transaction, entry, blocks) else None
+            return file if changes.reserve(transaction, entry, blocks, haul) else None
 
         file = await self.change(reserve_and_open)
         if file is None:

@@ -1,0 +1,1 @@
+"""Work on many objects at once, in the background: prefetch, evict and copy."""

@@ -1,0 +1,35 @@
+"""Dropping objects from the cache. The origin is never asked."""
+
+from contextlib import aclosing
+
+from proxy.jobs.run import Run
+from proxy.jobs.selection import Named, Under
+from proxy.jobs.spool import Batches
+from proxy.store import removal
+
+
+async def evict(run: Run) -> None:
+    order, selection = run.order, run.selection
+    if isinstance(selection, Named):
+        batches = selection.batches
+    else:
+        batches = run.spool(str).ahead(_cached_keys(run, selection.prefix))
+    async with aclosing(batches):
+        async for keys in batches:
+            freed = await removal.drop(run.cache.store, order.bucket, keys, dry_run=order.dry_run)
+            run.skip(len(keys) - len(freed))
+            for key, size in freed.items():
+                await run.did("evict", order.bucket, key, size)
+    buckets = run.cache.buckets
+    if selection == Under("") and not order.keep_md and buckets.set_at_run_time(order.bucket):
+        run.warn("Evicting a whole bucket resets its run-time properties; --keep-md keeps them.")
+        if not order.dry_run:
+            await buckets.reset_properties(order.bucket)
+
+
+async def _cached_keys(run: Run, prefix: str) -> Batches[str]:
+    total = 0
+    async for keys in removal.cached_keys(run.cache.store, run.order.bucket, prefix):
+        total += len(keys)
+        yield keys
+    run.record.total = total

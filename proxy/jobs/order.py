@@ -1,0 +1,78 @@
+"""What a job is asked to do."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import msgspec
+
+from proxy.errors import RequestError
+
+MAX_KEY_BYTES = 1024
+
+_SELECTORS = ("prefix", "keys", "key_list", "template")
+_KINDS_BY_FIELD = {
+    "latest": ("prefetch", "cp"),
+    "blob_threshold": ("prefetch", "cp"),
+    "keep_md": ("evict",),
+    **dict.fromkeys(("to_bucket", "to_prefix", "sync", "delete_remote"), ("cp",)),
+}
+
+
+class InvalidJobError(RequestError):
+    def __init__(self, message: str) -> None:
+        super().__init__(400, "InvalidJob", message)
+
+
+class Order(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    kind: Literal["prefetch", "evict", "cp"]
+    bucket: str
+    prefix: str = ""
+    keys: list[str] | None = None
+    key_list: str | None = None
+    template: str | None = None
+    dry_run: bool = False
+    num_workers: Annotated[int, msgspec.Meta(ge=1, le=1024)] = 32
+    latest: bool = False
+    blob_threshold: Annotated[int, msgspec.Meta(ge=1, le=2**62)] = 2**26
+    keep_md: bool = False
+    to_bucket: str = ""
+    to_prefix: str = ""
+    sync: bool = False
+    delete_remote: bool = False
+
+    @property
+    def writes(self) -> bool:
+        """Whether it is a copy to another place. One onto itself only fills the cache."""
+        return self.kind == "cp" and (self.to_bucket != self.bucket or bool(self.to_prefix))
+
+    def summary(self) -> dict[str, Any]:
+        """The fields that differ from their defaults, less a list that may be long."""
+        return dict(msgspec.to_builtins(msgspec.structs.replace(self, keys=None)))
+
+
+def parse_order(document: Mapping[str, Any]) -> Order:
+    try:
+        msgspec.json.encode(document)
+        order = msgspec.convert(document, Order)
+    except (msgspec.ValidationError, OverflowError, RecursionError) as error:
+        raise InvalidJobError(f"{error}.") from None
+    except UnicodeError:
+        raise InvalidJobError("The request has text that is not valid Unicode.") from None
+    given = msgspec.to_builtins(order)
+    if sum(name in given for name in _SELECTORS) > 1:
+        raise InvalidJobError(f"Give at most one of {', '.join(_SELECTORS)}.")
+    for name, kinds in _KINDS_BY_FIELD.items():
+        if name in given and order.kind not in kinds:
+            raise InvalidJobError(f"{name} does not apply to {order.kind}.")
+    if order.kind == "cp" and not order.to_bucket:
+        raise InvalidJobError("A copy needs to_bucket.")
+    if order.delete_remote and not (order.sync and order.writes):
+        raise InvalidJobError("delete_remote needs sync, and a destination other than the source.")
+    for key in order.keys or ():
+        check_key(key)
+    return order
+
+
+def check_key(key: str) -> None:
+    if not 0 < len(key.encode()) <= MAX_KEY_BYTES:
+        raise InvalidJobError(f"A key has from 1 to {MAX_KEY_BYTES} bytes, unlike {key[:40]!r}.")

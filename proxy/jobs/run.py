@@ -1,0 +1,137 @@
+"""One run of a job: working through its objects, and keeping count."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import aclosing
+from typing import NamedTuple, Protocol, TypeVar
+
+from proxy.cache.cache import Cache
+from proxy.cache.tasks import Tasks
+from proxy.errors import S3Error
+from proxy.jobs.order import Order
+from proxy.jobs.record import Failure, Record
+from proxy.jobs.selection import Named, Selection
+from proxy.jobs.spool import Batches, Spool
+from proxy.store import removal
+
+log = logging.getLogger(__name__)
+
+KEPT_FAILURES = 10_000
+_MAX_REASON_LENGTH = 500
+
+
+class Keyed(Protocol):
+    @property
+    def key(self) -> str: ...
+
+
+T = TypeVar("T")
+K = TypeVar("K", bound=Keyed)
+
+
+class Client(NamedTuple):
+    """Whoever asked for the job."""
+
+    # Raises `RequestError` for a bucket and key that they may not use.
+    require: Callable[[str, str], None]
+    # For a dry run, takes each line of its answer, as fast as they read.
+    tell: Callable[[dict[str, object]], Awaitable[None]] | None = None
+
+
+class Run:
+    def __init__(
+        self, cache: Cache, order: Order, selection: Selection, record: Record, client: Client
+    ) -> None:
+        self.cache = cache
+        self.order = order
+        self.selection = selection
+        self.record = record
+        self.client = client
+        self.now = cache.store.volume.shared.now
+        self.unsaved_failures: list[Failure] = []
+        if isinstance(selection, Named):
+            record.total = selection.total
+
+    def spool(self, item: type[T]) -> Spool[T]:
+        return Spool(self.cache.store.volume.directory.jobs, item)
+
+    async def each(
+        self, batches: Batches[K], act: Callable[[K], Awaitable[None]], width: int
+    ) -> None:
+        """Act on `width` items at a time. An item's failure is noted, and the rest go on."""
+        slots, tasks = asyncio.Semaphore(width), Tasks()
+        broken_off = None
+        try:
+            try:
+                async with aclosing(batches):
+                    async for batch in batches:
+                        for item in batch:
+                            await slots.acquire()
+                            tasks.start(self._attempt(item, act, slots))
+                            await asyncio.sleep(0)  # readers come in between
+            except S3Error as error:
+                broken_off = error
+            await tasks.finish()
+        finally:
+            await tasks.cancel()
+        if broken_off:
+            raise broken_off
+
+    def skip(self, count: int = 1) -> None:
+        self.record.selected += count
+        self.record.skipped += count
+
+    async def did(self, action: str, bucket: str, key: str, size: int) -> None:
+        self.record.selected += 1
+        self.record.done += 1
+        self.record.bytes += size
+        await self._tell(action, bucket, key, size)
+
+    async def pruned(self, action: str, bucket: str, key: str, size: int | None) -> None:
+        self.record.pruned += 1
+        await self._tell(action, bucket, key, size)
+
+    async def prune(self, bucket: str, keys: Sequence[str], gone_at: int) -> None:
+        """Drop the cached copies of objects that a request sent at `gone_at` found gone."""
+        store, dry_run = self.cache.store, self.order.dry_run
+        freed = await removal.drop(store, bucket, keys, gone_at=gone_at, dry_run=dry_run)
+        for key, size in freed.items():
+            await self.pruned("prune", bucket, key, size)
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.record.warnings:
+            log.warning("job %s: %s", self.record.id, warning)
+            self.record.warnings.append(warning)
+
+    async def _attempt(
+        self, item: K, act: Callable[[K], Awaitable[None]], slots: asyncio.Semaphore
+    ) -> None:
+        try:
+            self.client.require(self.order.bucket, item.key)
+            await act(item)
+        except Exception as error:
+            await self._fail(item.key, explain(error))
+        finally:
+            slots.release()
+
+    async def _fail(self, key: str, reason: str) -> None:
+        self.record.selected += 1
+        self.record.failed += 1
+        if self.record.failed <= KEPT_FAILURES:
+            self.unsaved_failures.append(Failure(key, reason))
+        await self._tell("fail", self.order.bucket, key, None, reason=reason)
+
+    async def _tell(
+        self, action: str, bucket: str, key: str, size: int | None, **more: str
+    ) -> None:
+        if tell := self.client.tell:
+            await tell({"action": action, "bucket": bucket, "key": key, "size": size, **more})
+
+
+def explain(error: BaseException) -> str:
+    reason = str(error)
+    if not isinstance(error, S3Error):
+        log.error("a job met an unexpected failure", exc_info=error)
+        reason = f"InternalError: {type(error).__name__}. The server's log has more."
+    return reason[:_MAX_REASON_LENGTH].encode(errors="replace").decode()

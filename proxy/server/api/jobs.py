@@ -1,0 +1,87 @@
+"""The routes that start, show and stop jobs."""
+
+import math
+
+import msgspec
+from aiohttp import web
+
+from proxy.cache.cache import Cache
+from proxy.jobs.jobs import Jobs
+from proxy.jobs.ledger import NoSuchJobError
+from proxy.jobs.order import InvalidJobError, parse_order
+from proxy.jobs.record import Record
+from proxy.jobs.run import KEPT_FAILURES
+from proxy.server.api.call import ControlCall, Routes
+from proxy.server.target import check_bucket_name
+
+_MAX_WAIT_SECONDS = 60
+
+
+class JobRoutes:
+    def __init__(self, cache: Cache) -> None:
+        self._jobs = Jobs(cache)
+        self.routes: Routes = {
+            "/_/api/jobs": {"GET": self._list, "POST": self._start},
+            "/_/api/jobs/([^/]+)": {"GET": self._show},
+            "/_/api/jobs/([^/]+)/stop": {"POST": self._stop},
+            "/_/api/jobs/([^/]+)/failures": {"GET": self._failures},
+            "/_/api/key-lists": {"POST": self._store_keys},
+        }
+
+    async def _start(self, call: ControlCall) -> web.StreamResponse:
+        order, grant = parse_order(await call.json_object()), call.grant
+        check_bucket_name(order.bucket)
+        grant.require(order.bucket)
+        if order.writes:
+            check_bucket_name(order.to_bucket)
+            grant.require(order.to_bucket, order.to_prefix, write=True)
+        if order.dry_run:
+            return await call.stream(self._jobs.rehearse(order, grant.require))
+        return _answer(await self._jobs.start(order, grant.require), 201)
+
+    async def _list(self, call: ControlCall) -> web.Response:
+        records = await self._jobs.show_all()
+        return _answer({"jobs": [record for record in records if _may_see(call, record)]})
+
+    async def _show(self, call: ControlCall, job_id: str) -> web.Response:
+        wait = _number(call, "wait", _MAX_WAIT_SECONDS)
+        record = await self._find(call, job_id)
+        return _answer(await self._jobs.show(job_id, wait) if wait else record)
+
+    async def _stop(self, call: ControlCall, job_id: str) -> web.Response:
+        await self._find(call, job_id)
+        return _answer(await self._jobs.stop(job_id))
+
+    async def _failures(self, call: ControlCall, job_id: str) -> web.Response:
+        cursor = int(_number(call, "cursor", KEPT_FAILURES))
+        await self._find(call, job_id)
+        failures, following = await self._jobs.failures(job_id, cursor)
+        return _answer({"failures": failures, "cursor": following})
+
+    async def _store_keys(self, call: ControlCall) -> web.Response:
+        name, count = await self._jobs.store_keys(call.body())
+        return _answer({"id": name, "count": count}, 201)
+
+    async def _find(self, call: ControlCall, job_id: str) -> Record:
+        record = await self._jobs.show(job_id)
+        if not _may_see(call, record):
+            raise NoSuchJobError(job_id)
+        return record
+
+
+def _may_see(call: ControlCall, record: Record) -> bool:
+    return call.grant.buckets is None or record.buckets <= call.grant.buckets
+
+
+def _number(call: ControlCall, name: str, most: int) -> float:
+    try:
+        value = float(call.query.get(name, 0))
+    except ValueError:
+        value = math.nan
+    if not 0 <= value <= most:
+        raise InvalidJobError(f"{name} must be a number from 0 to {most}.")
+    return value
+
+
+def _answer(document: object, status: int = 200) -> web.Response:
+    return web.json_response(body=msgspec.json.encode(document), status=status)
