@@ -34,7 +34,7 @@ def set_props(
 def show_props(
     bucket: Bucket,
     prefix: Annotated[
-        str, typer.Argument(metavar="[PREFIX]", help="Only the names that start with this.")
+        str, typer.Argument(metavar="PREFIX", help="Only the names that start with this.")
     ] = "",
     as_json: AsJson = False,
     endpoint: Endpoint = DEFAULT_ENDPOINT,

@@ -45,7 +45,7 @@ _TO_STANDARD_OUTPUT = Stream(STANDARD_OUTPUT)
 def get(
     source: Annotated[Location, location_argument("BUCKET[/KEY]", "Such as s3://data/a.tar.")],
     target: Annotated[
-        str, Argument(metavar="[FILE|DIR|-]", help="Or a device, such as /dev/null.")
+        str, Argument(metavar="FILE|DIR|-", help="Or a device, such as /dev/null.")
     ] = ".",
     prefix: Prefix = None,
     offset: Annotated[int | None, size_option("The first byte to read; needs --length.")] = None,
@@ -65,7 +65,7 @@ def get(
     endpoint: Endpoint = DEFAULT_ENDPOINT,
     ca_file: CaFile = None,
 ) -> None:
-    """Download an object, or all those under a prefix, through the cache.
+    """Download an object, or a prefix, through the cache.
 
     With --prefix, each file is named by its key, less the prefix up to its last slash.
 

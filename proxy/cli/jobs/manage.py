@@ -13,7 +13,7 @@ from proxy.cli.output import Units, format_size, format_time, print_json, print_
 
 def show_job(
     job_id: Annotated[
-        str | None, Argument(metavar="[JOB_ID]", help="Without one, all jobs, newest first.")
+        str | None, Argument(metavar="JOB_ID", help="Without one, all jobs, newest first.")
     ] = None,
     wait: Wait = False,
     as_json: AsJson = False,

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
@@ -56,8 +57,11 @@ class Selection:
         """Its part of a job's request. A file's keys are streamed to the server first."""
         bucket = self.location.bucket
         if self.from_file is not None:
-            key_list = client.upload_keys(_keys_in_file(self.from_file, bucket))
-            return {"bucket": bucket, "key_list": key_list}
+            keys = _keys_in_file(self.from_file, bucket)
+            first = next(keys, None)
+            if first is None:
+                raise CommandError(f"{self.from_file} names no key")
+            return {"bucket": bucket, "key_list": client.upload_keys(chain([first], keys))}
         if self.key_list is not None:
             return {"bucket": bucket, "keys": _keys_in_list(self.key_list, bucket)}
         if self.template is not None:
@@ -78,19 +82,15 @@ def _keys_in_list(text: str, bucket: str) -> list[str]:
 
 
 def _keys_in_file(path: Path, bucket: str) -> Iterator[str]:
-    found = False
     try:
         lines = read_lines(Path("/dev/stdin") if str(path) == "-" else path)
         for number, line in enumerate(lines, start=1):
             if entry := line.strip():
-                found = True
                 yield _key_on_line(number, entry, bucket)
     except OSError as error:
         raise CommandError(f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:
         raise CommandError(f"{path}: {error}") from None
-    if not found:
-        raise CommandError(f"{path} names no key")
 
 
 def _key_on_line(number: int, entry: str, bucket: str) -> str:
