@@ -106,6 +106,8 @@ def reserve(transaction: Transaction, entry: Entry, wanted: range, haul: Haul | 
         return False
     before = blocks.charge
     blocks.reserve(wanted)
+    if blocks.charge == before:
+        return True
     if not space.make_room(transaction, blocks.charge - before, spare=entry.id, haul=haul):
         return False
     _save(transaction, entry, blocks)

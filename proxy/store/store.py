@@ -75,6 +75,9 @@ class Store:
             if old is not None and old.checked_at <= sighting.sent_at:
                 await self.remove(old)
             return None
+        if haul and isinstance(content, bytes):  # it would only crowd out the hot entries
+            row, stamp = inserted
+            return Entry(sighting.ref, row, self.volume.shared.slot(sighting.ref), stamp)
         entry = self.catalog.adopt(sighting.ref, *inserted)
         if isinstance(content, bytes):
             entry.sound[:] = b"\1" * len(entry.sound)
