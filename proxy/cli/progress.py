@@ -4,6 +4,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
+from math import ceil
 from typing import TYPE_CHECKING
 
 from proxy.cli.output import Units, format_size
@@ -26,7 +28,7 @@ class Bar:
         self._units = units
         self._display = _make_display() if wanted and sys.stderr.isatty() else None
         if self._display:
-            self._task = self._display.add_task("", total=None, objects="", size="", rate="")
+            self._task = self._display.add_task("", total=None)
 
     def __enter__(self) -> "Bar":
         if self._display:
@@ -46,26 +48,28 @@ class Bar:
     def show(self, tally: Tally, seconds: float) -> None:
         if not self._display:
             return
+        done = tally.bytes if tally.total_bytes else tally.objects
+        total = tally.total_bytes or tally.total_objects
+        figures = self._figures(tally, seconds)
+        if done and total and done <= total:
+            figures += f"  {timedelta(seconds=ceil(seconds * (total - done) / done))} left"
+        self._display.update(self._task, completed=done, total=total, description=figures)
+
+    def _figures(self, tally: Tally, seconds: float) -> str:
         total = "" if tally.total_objects is None else f"/{tally.total_objects:,}"
         failed = f", {tally.failed:,} failed" if tally.failed else ""
-        self._display.update(
-            self._task,
-            completed=tally.bytes if tally.total_bytes else tally.objects,
-            total=tally.total_bytes or tally.total_objects,
-            objects=f"{tally.objects:,}{total} objects{failed}",
-            size=format_size(tally.bytes, self._units),
-            rate=f"{format_size(tally.bytes / seconds if seconds > 0 else 0, self._units)}/s",
-        )
+        size = format_size(tally.bytes, self._units)
+        rate = format_size(tally.bytes / seconds if seconds > 0 else 0, self._units)
+        return f"{tally.objects:,}{total} objects{failed}  {size}  {rate}/s"
 
 
 def _make_display() -> "Progress":
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+    from rich.progress import BarColumn, Progress, TextColumn
 
     return Progress(
-        BarColumn(bar_width=None),
-        TextColumn("{task.fields[objects]}  {task.fields[size]}  {task.fields[rate]} "),
-        TimeRemainingColumn(),
+        BarColumn(bar_width=20),
+        TextColumn("{task.description}"),
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,

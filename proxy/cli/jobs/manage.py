@@ -1,20 +1,37 @@
 """`warmget show job` and `stop job`."""
 
+import re
 from collections.abc import Iterator
 from typing import Annotated, Any
 
 from typer import Argument, BadParameter
 
-from proxy.cli.arguments import DEFAULT_ENDPOINT, AsJson, CaFile, Endpoint, SizeUnits, Wait
+from proxy.cli.arguments import (
+    DEFAULT_ENDPOINT,
+    AsJson,
+    CaFile,
+    Endpoint,
+    SizeUnits,
+    Wait,
+    checked_by,
+)
 from proxy.cli.control import client_for
 from proxy.cli.jobs import report
 from proxy.cli.output import Units, format_size, format_time, print_json, print_table, say
 
 
+def _parse_job_id(text: str) -> str:
+    if not re.fullmatch(r"[\w-]+", text.strip()):
+        raise ValueError(f"{text!r} is not a job's id; `warmget show job` lists them")
+    return text.strip()
+
+
+def _job_argument(help_text: str) -> Any:
+    return Argument(metavar="JOB_ID", help=help_text, parser=checked_by(_parse_job_id))
+
+
 def show_job(
-    job_id: Annotated[
-        str | None, Argument(metavar="JOB_ID", help="Without one, all jobs, newest first.")
-    ] = None,
+    job_id: Annotated[str | None, _job_argument("Without one, all jobs, newest first.")] = None,
     wait: Wait = False,
     as_json: AsJson = False,
     units: SizeUnits = Units.IEC,
@@ -42,7 +59,7 @@ def show_job(
 
 
 def stop_job(
-    job_id: Annotated[str, Argument(metavar="JOB_ID", help="As `warmget show job` lists it.")],
+    job_id: Annotated[str, _job_argument("As `warmget show job` lists it.")],
     endpoint: Endpoint = DEFAULT_ENDPOINT,
     ca_file: CaFile = None,
 ) -> None:

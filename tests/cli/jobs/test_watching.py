@@ -27,7 +27,7 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_leaves_the_job_running(cli, world):
     world.put("slow", b"body")
     gate = world.origin.hold_answer(key="slow")
     with on_terminal("prefetch", "data", "--wait") as terminal:
-        terminal.expect(r"1/2 objects +2\.00KiB +\S+B/s +\S+:\S+")
+        terminal.expect(r"1/2 objects +2\.00KiB +\S+B/s +0:\d\d:\d\d left")
         terminal.interrupt()
         assert terminal.finish() == 130
         job_id = terminal.expect(r"still running.*warmget stop job (\S+)")[1]
@@ -43,7 +43,17 @@ def test_stop_job_cancels(cli, world):
     gate.wait_until_reached()
     assert "stopped" in cli("stop", "job", job_id).text
     assert "was stopped" in cli("show", "job", job_id, "--wait").complaint
-    assert cli("stop", "job", "absent").complaint
+    assert "absent" in cli("stop", "job", "absent").complaint
+    assert "is not a job's id" in cli("stop", "job", "").complaint
+
+
+def test_a_job_cut_off_by_a_restart_shows_as_interrupted(cli_for, world):
+    world.put("slow", b"body")
+    gate = world.origin.hold_answer(key="slow")
+    job_id = cli_for(world.url)("prefetch", "data").rows[0][2]
+    gate.wait_until_reached()
+    world.restart()
+    assert "interrupted (run it again" in cli_for(world.url)("show", "job", job_id).text
 
 
 def test_a_selection_larger_than_the_cache_is_warned_of(make_world, cli_for):
