@@ -13,6 +13,7 @@ from proxy.cache.cold import SMALL_BYTES
 from proxy.cache.completion import RANGES_AT_ONCE, Completion
 from proxy.cache.demand import Demand
 from proxy.cache.feed import Feed, Remote
+from proxy.cache.pace import Pace
 from proxy.cache.passage import Passage
 from proxy.cache.survey import Finding, Standing
 from proxy.cache.validation import Validator
@@ -38,6 +39,7 @@ class Errand(NamedTuple):
     latest: bool
     blob_threshold: int
     width: int  # objects that may be with the origin at once
+    pace: Pace
 
 
 class Lead(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -80,7 +82,7 @@ class Prefetch:
         self._began_at = self._now()
         self._turns = asyncio.Semaphore(errand.width)
         self._range_turns = asyncio.Semaphore(max(errand.width, RANGES_AT_ONCE))
-        self._pace = asyncio.Lock()
+        self._pace = errand.pace
 
     def has(self, finding: Finding) -> bool:
         """Whether the listing alone shows that there is nothing to do.
@@ -95,7 +97,7 @@ class Prefetch:
 
     def keep(self, entry_id: int) -> None:
         self.haul.add(entry_id)
-        self._store.volume.recency.touch(entry_id)
+        self._store.volume.recency.touch_for_job(entry_id)
 
     async def preview(self, lead: Lead) -> Fetched:
         """What `fetch` would do."""
@@ -115,7 +117,7 @@ class Prefetch:
         for _ in range(_ATTEMPTS):
             try:
                 async with self._turns:
-                    await self._give_way()
+                    await self._pace.step()
                     fetched, landing = await self._attempt(lead)
                 # The next download need not wait for the disk.
                 if landing and not await asyncio.shield(landing):
@@ -191,12 +193,13 @@ class Prefetch:
         """Download a small object, and leave it to be stored with others."""
         passage, chunks = Passage(feed.aim(Span(0, sighting.description.size))), []
         try:
-            await self._give_way()
             while feed.rest.length:
                 chunks.append(await passage.read(feed.position))
         finally:
             passage.close()
-        landing = self._store.insert(sighting, b"".join(chunks), urgent=False, haul=self.haul)
+        # A batch is cheaper, but keeps the core from readers for milliseconds.
+        alone = self._pace.has_readers()
+        landing = self._store.insert(sighting, b"".join(chunks), urgent=alone, haul=self.haul)
         return self._flights.land_late(sighting.ref, landing)
 
     async def _insert(self, sighting: Sighting, feed: Feed | None, lead: Lead) -> Entry:
@@ -249,11 +252,6 @@ class Prefetch:
         if self.has_copy(lead):
             return ObjectChangedError()  # a later request landed first
         return NoRoomError()
-
-    async def _give_way(self) -> None:
-        """Answers come in bursts. One object moves on in each turn of the loop, between hits."""
-        async with self._pace:
-            await asyncio.sleep(0)
 
     def _is_blob(self, description: Description) -> bool:
         least = max(self._errand.blob_threshold, self._store.volume.settings.block_size + 1)

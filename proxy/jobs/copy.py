@@ -1,6 +1,5 @@
 """Copying a selection to another place, and pruning there what the source no longer has."""
 
-import asyncio
 from collections import deque
 from contextlib import aclosing
 
@@ -67,7 +66,7 @@ class CopyJob:
                         there = await self._seek(findings, waiting, self._to(listed.key).key)
                         items += self._weigh_up(listed, there)
                     yield items
-                    await asyncio.sleep(0)
+                    await run.pace.step()
             if run.order.sync:
                 await self._seek(findings, waiting, None)
         run.record.total, run.record.total_bytes = total, weight
@@ -104,6 +103,7 @@ class CopyJob:
 
     async def _copy(self, item: _Item) -> None:
         run, transfers, to = self._run, self._transfers, self._allowed_target(item.key)
+        await run.pace.step()
         asked_at = run.now()
         try:
             source = item.listed or (await transfers.describe(item.key)).facts.attributes

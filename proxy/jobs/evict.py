@@ -16,6 +16,7 @@ async def evict(run: Run) -> None:
         batches = run.spool(str).ahead(_cached_keys(run, selection.prefix))
     async with aclosing(batches):
         async for keys in batches:
+            await run.pace.step()
             freed = await removal.drop(run.cache.store, order.bucket, keys, dry_run=order.dry_run)
             run.skip(len(keys) - len(freed))
             for key, size in freed.items():

@@ -23,7 +23,9 @@ class PrefetchJob:
         self._bucket = run.cache.buckets.get(order.bucket)
         self._latest = order.latest or order.sync
         self._prunes = order.sync or self._bucket.properties.synchronize
-        errand = Errand(self._bucket, self._latest, order.blob_threshold, order.num_workers)
+        errand = Errand(
+            self._bucket, self._latest, order.blob_threshold, order.num_workers, run.pace
+        )
         self._prefetch = run.cache.prefetch(errand)
         self._weight = 0  # of the selection so far
 
@@ -42,6 +44,7 @@ class PrefetchJob:
         fresh = self._latest or bucket.properties.validates
         async with aclosing(survey(run.cache.store, bucket, prefix, fresh=fresh)) as batches:
             async for findings in batches:
+                await run.pace.step()
                 if self._prunes:
                     await gone.add(f.key for f in findings if f.standing is Standing.UNLISTED)
                 sizes = [f.listed.attributes.size for f in findings if f.listed]

@@ -7,6 +7,7 @@ from contextlib import aclosing
 from typing import NamedTuple, Protocol, TypeVar
 
 from proxy.cache.cache import Cache
+from proxy.cache.pace import Pace
 from proxy.cache.tasks import Tasks
 from proxy.errors import S3Error
 from proxy.jobs.order import Order
@@ -49,6 +50,7 @@ class Run:
         self.record = record
         self.client = client
         self.now = cache.store.volume.shared.now
+        self.pace = Pace(cache.store.volume.recency)
         self.unsaved_failures: list[Failure] = []
         if isinstance(selection, Named):
             record.total = selection.total

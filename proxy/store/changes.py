@@ -90,9 +90,11 @@ def insert(
     holdings = (block_size, blocks.sums.tobytes(), blocks.stored, blocks.charge)
     history = (now, sent_at, fresh, doubts.covers(db, ref, sent_at, now), volume.recency.now + 1)
     row: Row = db.execute(_INSERT, identity + holdings + history).fetchone()
-    volume.recency.touch(row[0])
     if haul:
         haul.add(row[0])
+        volume.recency.touch_for_job(row[0])
+    else:
+        volume.recency.touch(row[0])
     file = transaction.create_file(row[0])
     if isinstance(content, bytes):
         file.write(0, content)

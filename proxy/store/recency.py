@@ -13,11 +13,17 @@ _SLOTS = 2**21
 class Recency:
     def __init__(self) -> None:
         self._clock = shared_integers(1)
+        self._job_ticks = shared_integers(1)
         self._last_use = shared_integers(_SLOTS)
 
     @property
     def now(self) -> int:
         return self._clock[0]
+
+    @property
+    def reads(self) -> int:
+        """A number that changes when a client reads, and not when a job works."""
+        return self._clock[0] - self._job_ticks[0]
 
     def resume(self, tick: int) -> None:
         self._clock[0] = tick
@@ -26,6 +32,10 @@ class Recency:
         # Two workers may take the same tick, which does no harm.
         tick = self._clock[0] = self._last_use[entry_id % _SLOTS] = self._clock[0] + 1
         return tick
+
+    def touch_for_job(self, entry_id: int) -> None:
+        self._job_ticks[0] += 1
+        self.touch(entry_id)
 
     def last_use(self, entry_id: int) -> int:
         """Zero if the entry has not been read since the start."""
