@@ -20,6 +20,11 @@ def idle_seconds(core: int) -> float:
     return float(times.idle + times.iowait)
 
 
+def stolen_seconds() -> float:
+    """How long, over all cores, a hypervisor has run others while we had work."""
+    return float(psutil.cpu_times().steal)
+
+
 def describe() -> str:
     model = re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())
     return (

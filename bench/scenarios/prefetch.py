@@ -24,7 +24,7 @@ def prefetch(plan: Plan) -> Iterator[Figure]:
     objects = dataset(SIZE, count, folder(count))
     with servers.origin(delay=0.02) as origin:
         turns = partial(_our_turn, plan, origin, objects), partial(_peer_turn, origin, objects)
-        results = interleave(plan, *turns, most_rounds=3)
+        results = interleave(plan, *turns, most_rounds=2)
     ours, peer = (Series.of(turns, lambda turn: turn.rate) for turns in results)
     name = f"Prefetch {count:,} of 128 KiB, {jobs.WORKERS} at once, origin 20 ms away, objects/s"
     yield Figure(name, ours, "s5cmd", peer, at_least_times(0.8))
