@@ -68,7 +68,8 @@ class Cache:
     def plain_hit(self, ref: ObjectRef) -> Entry | None:
         """The entry, if a read without `latest` may use it and no block needs hashing again."""
         bucket = self.buckets.get(ref.bucket)
-        if bucket.always_checks or (entry := self.store.catalog.lookup(ref)) is None:
+        entry = None if bucket.always_checks else self.store.catalog.lookup(ref, in_passing=True)
+        if entry is None:
             return None
         if bucket.properties.validates:
             return entry if self._validator.trusts(entry, self._demand(ref)) else None

@@ -28,15 +28,13 @@ def end_of_head() -> bytes:
 class Wire:
     def __init__(self, transport: asyncio.Transport) -> None:
         self.transport = transport
+        self.write = transport.write
         self.paused = False
         self._loop = asyncio.get_running_loop()
         self._waiter: asyncio.Future[None] | None = None
         self._sender: asyncio.Task[object] | None = None
         self._socket: socket.socket | None = None
         self._can_sendfile = transport.get_extra_info("sslcontext") is None
-        if self._can_sendfile:
-            # So `paused` means just that the transport holds bytes, which sendfile would overtake.
-            transport.set_write_buffer_limits(high=0)
 
     def pause(self) -> None:
         self.paused = True
@@ -91,9 +89,9 @@ class Wire:
         try:
             if sock is None:
                 return self.send_now(head, file.read(Span(start, min(stop, start + _COPY_BYTES))))
-            if head:  # held back by the kernel, to leave in one packet with the body
+            if head and not self.paused:  # the kernel holds it, to go in one packet with the body
                 head = head[sock.send(head, socket.MSG_MORE) :]
-            if not head:
+            if not (head or self.paused):
                 return os.sendfile(sock.fileno(), file.fd, start, stop - start)
         except OSError:
             pass  # a full socket, or a failure that the next attempt meets too
@@ -161,6 +159,9 @@ class Wire:
         if self._can_sendfile:
             with contextlib.suppress(OSError):
                 self._socket = self._duplicate_socket()
+                # From now on `paused` means just that the transport holds bytes, which sendfile
+                # would overtake. Until now it could gather small writes, which is a little faster.
+                self.transport.set_write_buffer_limits(high=0)
         return self._socket
 
     def _duplicate_socket(self) -> socket.socket:

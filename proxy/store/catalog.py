@@ -1,5 +1,6 @@
 """Looking entries up: a bounded map of hot ones in front of the index."""
 
+import itertools
 from collections import OrderedDict
 from collections.abc import Iterator
 
@@ -11,6 +12,11 @@ from proxy.store.writer import Connection
 
 # Up to this size a hot entry keeps its body in memory, where one write beats sendfile.
 SMALL_BODY = 2**15
+
+# A full map takes in one newcomer in this many. A hot object soon gets in, and reads of a dataset
+# far larger than the map do not pay for churning it.
+ONE_IN = 16
+UNSTAMPED = -1
 
 _HOT_BYTES = 96 * 2**20
 _ENTRY_BYTES = 1600  # an `Entry` with typical headers, and its place in the map
@@ -32,13 +38,18 @@ class Catalog:
         self._connection = Connection(volume)
         self._hot: OrderedDict[ObjectRef, Entry] = OrderedDict()
         self._hot_bytes = 0
+        self._is_full = False
+        self._turned_away = itertools.cycle(range(ONE_IN))
         self._absent: dict[ObjectRef, int] = {}  # with the stamp under which each was not found
 
     def close(self) -> None:
         self._connection.close()
 
-    def lookup(self, ref: ObjectRef) -> Entry | None:
-        """The object's entry. An index that cannot be read has none."""
+    def lookup(self, ref: ObjectRef, *, in_passing: bool = False) -> Entry | None:
+        """The object's entry. An index that cannot be read has none.
+
+        One looked up `in_passing` seldom enters a full map, and is then good for this moment only.
+        """
         known = self._hot.get(ref)
         if known is not None and known.stamp == self._stamps[known.slot]:
             return known
@@ -54,6 +65,8 @@ class Catalog:
                     return known
                 self._forget(ref)
             if row is not None:
+                if in_passing and self._is_full and next(self._turned_away):
+                    return Entry(ref, row, slot, UNSTAMPED)
                 return self._remember(Entry(ref, row, slot, stamp))
         except DISK_FAILURES as error:
             self._forget(ref)
@@ -95,9 +108,15 @@ class Catalog:
         self._hot[entry.ref] = entry
         self._hot_bytes += _weight(entry)
         while self._hot_bytes > _HOT_BYTES:
-            self._hot_bytes -= _weight(self._hot.popitem(last=False)[1])
+            self._is_full = True
+            self._let_go(self._hot.popitem(last=False)[1])
         return entry
 
     def _forget(self, ref: ObjectRef) -> None:
         if entry := self._hot.pop(ref, None):
-            self._hot_bytes -= _weight(entry)
+            self._let_go(entry)
+
+    def _let_go(self, entry: Entry) -> None:
+        self._hot_bytes -= _weight(entry)
+        # Others may still hold it. They must look it up again, and must not keep its body alive.
+        entry.stamp, entry.body = UNSTAMPED, None

@@ -52,7 +52,6 @@ class Entry(Description):
         "id",
         "ref",
         "repairs",
-        "reply",
         "slot",
         "sound",
         "source",
@@ -104,8 +103,7 @@ class Entry(Description):
             raise DamagedRowError(f"the row of entry {self.id} fails its checksum")
         self.stamp = stamp
         self._facts = None
-        # What the layers above have worked out from this row, and need not work out again.
-        self.reply: Any = None
+        # The origin's last answer that was judged to match this row, which need not be judged again.
         self.confirmation: Any = None
         if repairs != self.repairs:
             self.repairs = repairs

@@ -16,6 +16,7 @@ DISK_FAILURES = (OSError, sqlite3.Error, DamagedRowError)
 
 class Health:
     def __init__(self, shared: Shared) -> None:
+        self._shared = shared
         self._cells = shared.cells
         # Why the index must be replaced, and the epoch in which that was found.
         self.damage: tuple[str, int] | None = None
@@ -37,6 +38,7 @@ class Health:
         self._cells[Cell.DOUBTED_UNTIL] = max(self._cells[Cell.DOUBTED_UNTIL], at_least_until)
         self._cells[Cell.DEGRADED] = 1
         self._cells[Cell.TRUSTED_AFTER] = FOREVER
+        self._shared.restamp_all()
 
     @property
     def distrustful(self) -> bool:

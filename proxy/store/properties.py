@@ -48,6 +48,7 @@ class PropertyFile:
             await self._write(buckets)
             self._buckets = buckets
             self._epoch = self._cells[Cell.PROPERTIES_EPOCH] = self._epoch + 1
+            self._volume.shared.restamp_all()
 
     async def restore(self) -> None:
         """Write the file again if it was deleted under us."""

@@ -5,7 +5,7 @@ import pytest
 from proxy.server.router import Router
 from tests.support.payloads import checksum_headers, payload
 from tests.support.raw import RawConnection, raw_request
-from tests.support.world import BLOCK
+from tests.support.world import BLOCK, VALIDATE
 
 BODIES = {"empty": b"", "small": payload(4096), "large": payload(3 * BLOCK + 5)}
 ETAG = '"0123456789abcdef0123456789abcdef"'
@@ -130,3 +130,19 @@ def test_requests_sent_during_a_long_hit_are_answered_after_it_in_order(routed, 
         bodies = [connection.receive().body for _ in range(3)]
     assert bodies == [huge, BODIES["small"], BODIES["large"]]
     assert "/data/huge" not in routed
+
+
+def test_a_remembered_hit_ends_with_a_change_of_properties_or_a_write(world):
+    stock(world)
+    with RawConnection(world.url) as connection:
+
+        def read():
+            return connection.exchange(request_for("small")).served
+
+        assert [read(), read()] == [("HIT", BODIES["small"])] * 2
+        world.set_props(VALIDATE)
+        assert read() == ("VALIDATED", BODIES["small"])
+        world.reset_props()
+        assert read() == ("HIT", BODIES["small"])
+        assert world.request("PUT", "/data/small", body=b"new").status == 200
+        assert read() == ("MISS", b"new")

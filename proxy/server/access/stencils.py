@@ -6,7 +6,7 @@ with holes. Each request fills the holes and has its own signature computed. No 
 """
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from hmac import compare_digest
 from typing import NamedTuple
@@ -15,9 +15,8 @@ from proxy.origin.sigv4 import SigningKey
 from proxy.server.access.claim import PAYLOAD_HEADER, Claim, Message, read_claim
 from proxy.server.access.grant import Grant
 from proxy.server.access.keyring import Keyring, canonical_forms
+from proxy.server.patterns import Values
 from proxy.server.target import parse_query
-
-RawHeaders = Mapping[bytes, bytes]
 
 _HOLE = "\0"  # which no request's head can hold
 _SIGNATURE_LENGTH = 64
@@ -25,18 +24,18 @@ _FIXED_HEADERS = ("authorization", "x-amz-date", PAYLOAD_HEADER)
 
 
 class Layout:
-    """A request's header names as it spells them, by their lower case."""
+    """Where each of a request's headers stands among its values."""
 
-    def __init__(self, spellings: Mapping[str, bytes]) -> None:
-        self.spellings = spellings
-        fixed = [spellings[name] for name in _FIXED_HEADERS if name in spellings]
+    def __init__(self, names: Sequence[str]) -> None:
+        self.places = {name: place for place, name in enumerate(names)}
+        fixed = [self.places[name] for name in _FIXED_HEADERS if name in self.places]
         self.fixed = operator.itemgetter(*fixed) if len(fixed) == len(_FIXED_HEADERS) else None
 
 
 class _Stencil(NamedTuple):
     before_path: bytes
     after_path: bytes  # with `%b` for each signed header's value
-    values: Callable[[RawHeaders], tuple[bytes, ...]]
+    values: Callable[[Values], tuple[bytes, ...]]
     key: SigningKey
     claim: Claim
     grant: Grant
@@ -53,7 +52,7 @@ class Stencils:
         path: bytes,
         query: bytes,
         layout: Layout,
-        headers: RawHeaders,
+        headers: Values,
         now: float,
     ) -> Grant:
         """As `Keyring.verify`, which has the last word on whatever fits no stencil."""
@@ -67,7 +66,7 @@ class Stencils:
                 is_timely = claim.valid_from <= now <= claim.valid_until
                 if is_timely and compare_digest(expected, authorization[-_SIGNATURE_LENGTH:]):
                     return grant
-        texts = {name: headers[raw].decode().strip(" \t") for name, raw in layout.spellings.items()}
+        texts = {name: headers[place].decode().strip() for name, place in layout.places.items()}
         message = Message(method.decode(), path.decode(), parse_query(query.decode()), texts)
         return self._keyring.verify(message, now).grant
 
@@ -86,16 +85,16 @@ class Stencils:
             method.decode(),
             _HOLE,
             parse_query(query.decode()),
-            dict.fromkeys(layout.spellings, _HOLE),
+            dict.fromkeys(layout.places, _HOLE),
         )
         texts = (preamble.decode() + _HOLE, date.decode().strip(), payload_hash.decode().strip())
         fixed = dict(zip(_FIXED_HEADERS, texts, strict=True))
         claim = read_claim(blank._replace(headers={**blank.headers, **fixed}))
         names = sorted(claim.signed_headers)
-        if len(layout.spellings.keys() & names) != len(names):  # one is absent, or named twice
+        if len(layout.places.keys() & names) != len(names):  # one is absent, or named twice
             return None
         before_path, _, after_path = next(canonical_forms(blank, claim)).partition(_HOLE)
         template = after_path.replace("%", "%%").replace(_HOLE, "%b").encode()
-        values = operator.itemgetter(*[layout.spellings[name] for name in names])
+        values = operator.itemgetter(*[layout.places[name] for name in names])
         key, grant = self._keyring.look_up(claim)
         return _Stencil(before_path.encode(), template, values, key, claim, grant)

@@ -10,7 +10,7 @@ from botocore.config import Config
 
 from proxy.errors import RequestError
 from proxy.origin.sigv4 import signing_key
-from proxy.server import lane, router
+from proxy.server import recogniser, router
 from proxy.server.access.chunks import ChunkChain
 from proxy.server.access.keyring import Keyring
 from tests.support.raw import RawConnection, raw_request
@@ -32,7 +32,7 @@ def world(request, make_world):
 @pytest.fixture
 def move_clock(monkeypatch):
     def move(seconds):
-        for module in (lane, router):
+        for module in (recogniser, router):
             monkeypatch.setattr(module, "time", SimpleNamespace(time=lambda: time.time() + seconds))
 
     return move
