@@ -28,13 +28,15 @@ def client(url: str) -> Any:
     )
 
 
-def build(method: str, port: int, path: str) -> bytes:
+def build(method: str, port: int, path: str, byte_range: str | None = None) -> bytes:
     """boto3's headers in boto3's order, with a true signature and a new invocation id."""
     host = f"127.0.0.1:{port}"
     # The case of boto3's header names depends on whether awscrt is installed.
     headers = HeadersDict(_captured_headers())
     headers.update({"Host": host, "amz-sdk-invocation-id": str(uuid.uuid4())})
     (names,) = re.findall(r"SignedHeaders=([^,]+)", headers["Authorization"])
+    if byte_range:
+        headers["Range"], names = byte_range, f"{names};range"
     signed = {name: value for name, value in headers.items() if name.lower() in names.split(";")}
     request = AWSRequest(method, f"http://{host}{path}", signed)
     S3SigV4Auth(CREDENTIALS, "s3", REGION).add_auth(request)

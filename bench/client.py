@@ -13,7 +13,7 @@ from contextlib import ExitStack, closing, suppress
 
 from bench import boto_requests
 from bench.checks import BenchError, expect
-from bench.objects import ENDING_SIZE, MIB, Object
+from bench.objects import ENDING_SIZE, MIB, Readable
 from bench.processes import Server
 from bench.rounds import Turn, measuring
 
@@ -29,14 +29,15 @@ class Connection:
         self._stream.close()
         self._socket.close()
 
-    def ask(self, request: bytes, item: Object) -> None:
+    def ask(self, request: bytes, item: Readable) -> None:
         """Send a request, and check the answer's status and length."""
         self._socket.sendall(request)
         lines = list(iter(lambda: self._stream.readline().strip().lower(), b""))
-        if not lines or b" 200 " not in lines[0] or b"content-length: %d" % item.size not in lines:
+        status = b" 206 " if item.range else b" 200 "
+        if not lines or status not in lines[0] or b"content-length: %d" % item.size not in lines:
             raise BenchError(f"{self._name} answered {item.path} with {lines}")
 
-    def body(self, item: Object) -> Iterator[memoryview]:
+    def body(self, item: Readable) -> Iterator[memoryview]:
         """The body in pieces, each valid until the next. Its ending must be this object's."""
         remaining, ending = item.size, b""
         while remaining:
@@ -50,9 +51,14 @@ class Connection:
         expect(f"the ending of {item.path} from {self._name}", ending, item.ending)
 
 
-def read(server: Server, objects: Sequence[Object], connections: int, method: str = "GET") -> Turn:
+def read(
+    server: Server, objects: Sequence[Readable], connections: int, method: str = "GET"
+) -> Turn:
     """Read each object once. Signing and connecting are done before the clock starts."""
-    requests = {item: boto_requests.build(method, server.port, item.path) for item in set(objects)}
+    requests = {
+        item: boto_requests.build(method, server.port, item.path, item.range)
+        for item in set(objects)
+    }
     waiting = deque(objects)
 
     def work(connection: Connection) -> list[float]:
@@ -69,13 +75,14 @@ def read(server: Server, objects: Sequence[Object], connections: int, method: st
         opened = [stack.enter_context(closing(Connection(server))) for _ in range(connections)]
         with measuring(server, len(objects)) as turn:
             turn.latencies = [each for latencies in pool.map(work, opened) for each in latencies]
+    turn.p99 = sorted(turn.latencies)[len(objects) * 99 // 100]
     return turn
 
 
-def compare(server: Server, item: Object, pause: Callable[[int], float] = lambda _: 0) -> None:
+def compare(server: Server, item: Readable, pause: Callable[[int], float] = lambda _: 0) -> None:
     """Check every byte of one object, resting `pause(length)` seconds after each piece."""
     with closing(Connection(server)) as connection:
-        connection.ask(boto_requests.build("GET", server.port, item.path), item)
+        connection.ask(boto_requests.build("GET", server.port, item.path, item.range), item)
         offset = 0
         for piece in connection.body(item):
             if b"".join(item.pieces(offset, offset + len(piece))) != bytes(piece):
@@ -85,7 +92,7 @@ def compare(server: Server, item: Object, pause: Callable[[int], float] = lambda
                 time.sleep(seconds)
 
 
-def _drain(waiting: deque[Object]) -> Iterator[Object]:
+def _drain(waiting: deque[Readable]) -> Iterator[Readable]:
     with suppress(IndexError):
         while True:
             yield waiting.popleft()

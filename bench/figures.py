@@ -16,6 +16,9 @@ class Target:
     holds: Callable[[float, float], bool]
 
 
+NO_TARGET = Target("none", lambda _ours, _peer: True)
+
+
 def at_least_times(ratio: float) -> Target:
     return Target(f"ratio ≥ {ratio}", lambda ours, peer: ours >= ratio * peer)
 
@@ -79,11 +82,13 @@ class Figure:
             f"{self.peer_name}: {self.peer}",
             f"{ours / peer:.2f}" if peer else "-",
             self.target.text,
-            "yes" if self.target.holds(ours, peer) else "**no**",
+            "-" if self.target is NO_TARGET else _VERDICTS[self.target.holds(ours, peer)],
             f"{self.ours.cpu_per_request()} / {self.peer.cpu_per_request()}",
             f"{self.ours.load_core_busy()} / {self.peer.load_core_busy()}",
         )
 
+
+_VERDICTS = {True: "yes", False: "**no**"}
 
 LEGEND = (
     "Values are medians, with the lowest and highest round in brackets. The last two columns "

@@ -28,6 +28,8 @@ class Object:
     size: int
     key: str
 
+    range = None  # the Range header that asks for it
+
     @classmethod
     def at(cls, path: str) -> Self | None:
         match = _PATH.fullmatch(path)
@@ -62,6 +64,33 @@ class Object:
         yield from _pattern(start, min(stop, boundary))
         if stop > boundary:
             yield memoryview(self.ending)[max(start - boundary, 0) : stop - boundary]
+
+
+@dataclass(frozen=True)
+class Part:
+    """A range of an object, which a client reads and checks as it does a whole one."""
+
+    whole: Object
+    start: int
+    size: int
+
+    @property
+    def path(self) -> str:
+        return self.whole.path
+
+    @property
+    def range(self) -> str:
+        return f"bytes={self.start}-{self.start + self.size - 1}"
+
+    @property
+    def ending(self) -> bytes:
+        return b"".join(self.pieces(self.size - ENDING_SIZE, self.size))
+
+    def pieces(self, start: int, stop: int) -> Iterator[memoryview]:
+        return self.whole.pieces(self.start + start, self.start + stop)
+
+
+Readable = Object | Part
 
 
 def sample(size: int, number: int, prefix: str) -> Object:

@@ -1,59 +1,83 @@
-"""GETs a second of cached objects, beside nginx."""
+"""GETs a second of cached objects and of ranges in them, beside other caches."""
 
 import random
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
-from bench import client, servers, wrk
+from bench import client, peers, servers, wrk
 from bench.checks import expect
-from bench.figures import Figure, Series, at_least_times
-from bench.objects import KIB, MIB, Object, dataset, size_name
+from bench.figures import NO_TARGET, Figure, Series, at_least_times, at_most_times
+from bench.listings import folder
+from bench.objects import KIB, MIB, Object, Part, Readable, dataset, size_name
 from bench.origin import Counters
 from bench.processes import Server
 from bench.rounds import Plan, Turn, interleave
 
 CONNECTIONS = 32
+RANGED_SIZE, RANGED_OBJECTS = 64 * MIB, 4
+
+# For each size: how many to read among, the least ratio to nginx, and nginx's fastest settings.
+SIZES = {
+    4 * KIB: (2000, 1.2, "tcp_nopush on;"),
+    128 * KIB: (2000, 1.0, "tcp_nopush off;"),
+    8 * MIB: (32, 1.0, "tcp_nopush on; sendfile_max_chunk 0;"),
+}
 
 
-def warm(plan: Plan, size: int, count: int, nginx_tuning: str) -> Iterator[Figure]:
-    objects = dataset(size, count // 4 if plan.quick else count)
-    with (
-        servers.origin() as origin,
-        servers.warmget(origin, plan) as warmget,
-        servers.nginx(origin, nginx_tuning) as nginx,
-        warmed(warmget, objects, plan) as our_turn,
-        warmed(nginx, objects, plan) as peer_turn,
-        servers.counting(origin) as served,
-    ):
-        results = interleave(plan, our_turn, peer_turn)
-        for server in (warmget, nginx):
-            client.compare(server, random.choice(objects))
+def warm(plan: Plan, size: int, *, ranged: bool) -> Iterator[Figure]:
+    count, ratio, nginx_tuning = SIZES[size]
+    count //= 4 if plan.quick else 1
+    objects: Sequence[Object]
+    reads: Sequence[Readable]
+    if ranged:
+        objects = dataset(RANGED_SIZE, RANGED_OBJECTS)
+        starts = random.sample(range(RANGED_SIZE - size), count)
+        reads = [Part(random.choice(objects), start, size) for start in starts]
+    else:
+        objects = reads = dataset(size, count, folder(count))
+    with ExitStack() as stack:
+        origin = stack.enter_context(servers.origin())
+        starting = [servers.warmget(origin, plan), servers.nginx(origin, nginx_tuning)]
+        if not ranged:
+            starting += [peers.varnish(origin), peers.rclone(origin, objects[0])]
+        contenders = [stack.enter_context(each) for each in starting]
+        for server in contenders:
+            client.read(server, objects, connections=4)
+        turns = [stack.enter_context(warmed(server, reads, plan)) for server in contenders]
+        with servers.counting(origin) as served:
+            results = interleave(plan, *turns, rounds=plan.rounds * 2 - 1)
+            for server in contenders:
+                client.compare(server, random.choice(reads))
     expect("origin traffic during warm reads", served, Counters())
-    ours, peer = (Series.of(turns, lambda turn: turn.rate) for turns in results)
-    yield Figure(f"Warm {size_name(size)}, GETs/s", ours, nginx.name, peer, at_least_times(0.8))
+
+    name = f"Warm {size_name(size)}{' ranges' if ranged else ''}"
+    ours, nginx, *others = (Series.of(turns, lambda turn: turn.rate) for turns in results)
+    yield Figure(f"{name}, GETs/s", ours, "nginx", nginx, at_least_times(ratio))
+    for server, rates in zip(contenders[2:], others, strict=True):
+        yield Figure(f"{name}, GETs/s", ours, server.name, rates, NO_TARGET)
+    ours, nginx = (Series([turn.p99 * 1000 for turn in turns]) for turns in results[:2])
+    yield Figure(f"{name}, p99, ms", ours, "nginx", nginx, at_most_times(1.5))
 
 
 @contextmanager
-def warmed(server: Server, objects: list[Object], plan: Plan) -> Iterator[Callable[[], Turn]]:
+def warmed(server: Server, reads: Sequence[Readable], plan: Plan) -> Iterator[Callable[[], Turn]]:
     """Fill the server's cache, and give the function that takes one turn against it."""
-    seconds = 0.4 if plan.quick else 1
+    # Many short turns, since the host's speed drifts from one second to the next.
+    seconds = 0.5
     # Twice, because a server opens and checks a cached file on its first hit.
-    for _ in range(2):
-        client.read(server, objects, connections=4)
-    if objects[0].size >= MIB:
-        reads = random.choices(objects, k=int(seconds * 4000 * MIB / objects[0].size))
-        yield partial(client.read, server, reads, CONNECTIONS)
+    for _ in range(1 if server.name == "rclone" else 2):
+        client.read(server, reads, connections=4)
+    if reads[0].size >= MIB:
+        chosen = random.choices(reads, k=int(seconds * 3000 * MIB / reads[0].size))
+        yield partial(client.read, server, chosen, CONNECTIONS)
     else:
-        with wrk.load(server, objects, CONNECTIONS) as load:
+        with wrk.load(server, reads, CONNECTIONS) as load:
             yield partial(load.run, seconds)
 
 
-# Each size gives nginx the settings that were measured to be its fastest.
 CASES = {
-    "4KiB": partial(warm, size=4 * KIB, count=2000, nginx_tuning="tcp_nopush on;"),
-    "128KiB": partial(warm, size=128 * KIB, count=2000, nginx_tuning="tcp_nopush off;"),
-    "8MiB": partial(
-        warm, size=8 * MIB, count=32, nginx_tuning="tcp_nopush on; sendfile_max_chunk 0;"
-    ),
+    f"{size_name(size).replace(' ', '')}{suffix}": partial(warm, size=size, ranged=bool(suffix))
+    for suffix in ("", "-ranges")
+    for size in SIZES
 }
