@@ -27,6 +27,7 @@ class Server:
     name: str
     port: int
     pid: int
+    folder: Path | None = None  # of its cache
 
     @property
     def url(self) -> str:
@@ -40,6 +41,9 @@ class Server:
         """The kernel's own high-water mark, which misses no peak as sampling could."""
         statuses = [Path(f"/proc/{process.pid}/status").read_text() for process in self._family()]
         return 1024 * sum(map(int, re.findall(r"VmHWM:\s*(\d+) kB", "".join(statuses))))
+
+    def disk_read_bytes(self) -> int:
+        return int(sum(process.io_counters().read_bytes for process in self._family()))
 
     def _family(self) -> list[psutil.Process]:
         parent = psutil.Process(self.pid)

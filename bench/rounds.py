@@ -51,12 +51,16 @@ def measuring(server: Server, requests: int = 0) -> Iterator[Turn]:
 
 
 def interleave(
-    plan: Plan, *contenders: Callable[[], T], most_rounds: int | None = None
+    plan: Plan, *contenders: Callable[[], T], most_rounds: int | None = None, short: bool = False
 ) -> list[list[T]]:
-    """Each contender's results. The order flips every round, so that drift favours no one."""
+    """Each contender's results. The order flips every round, so that drift favours no one.
+
+    `short` turns get nearly twice the rounds.
+    """
+    rounds = plan.rounds * 2 - 1 if short else plan.rounds
     results: list[list[T]] = [[] for _ in contenders]
     order = list(zip(contenders, results, strict=True))
-    for _ in range(min(plan.rounds, most_rounds or plan.rounds)):
+    for _ in range(min(rounds, most_rounds or rounds)):
         for contender, own in order:
             own.append(contender())
         order.reverse()

@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from string import Template
 from tempfile import TemporaryDirectory
@@ -39,20 +40,21 @@ def warmget(
     *flags: str,
     cache_size: int = ROOMY_CACHE,
     cached: Sequence[Object] = (),
+    folder: Path | None = None,
 ) -> Iterator[Server]:
     with ExitStack() as stack:
-        folder = stack.enter_context(TemporaryDirectory(prefix="bench-warmget-"))
+        folder = folder or Path(stack.enter_context(TemporaryDirectory(prefix="bench-warmget-")))
         if cached:
-            seed(Path(folder), cache_size, source, cached)
+            seed(folder, cache_size, source, cached)
         port = free_port()
         command = [sys.executable, "-m", "proxy", "serve", "--origin", source.url, *flags]
-        command += ["--cache-dir", folder, "--cache-size", str(cache_size)]
+        command += ["--cache-dir", str(folder), "--cache-size", str(cache_size)]
         command += ["--listen", f"127.0.0.1:{port}"]
         server = stack.enter_context(listening("warmget", command, port, SERVER_CORE))
         call(server, "GET", "/_/health")
         if plan.profile:
             stack.enter_context(_profiling(server, plan.profile))
-        yield server
+        yield replace(server, folder=folder)
 
 
 @contextmanager
@@ -75,7 +77,7 @@ def nginx(source: Server, tuning: str = "", cache_size: int = ROOMY_CACHE) -> It
         command = ["env", f"NGINX={listener.fileno()};", program]
         command += ["-p", folder, "-c", str(config), "-e", "stderr"]
         with running(command, SERVER_CORE, inherited=[listener.fileno()]) as process:
-            server = Server("nginx", port, process.pid)
+            server = Server("nginx", port, process.pid, Path(folder))
             call(server, "GET", "/_/counters?ready")
             yield server
 

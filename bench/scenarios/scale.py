@@ -47,7 +47,7 @@ def scale(plan: Plan) -> Iterator[Figure]:
             at_start = warmget.peak_resident_bytes()
             ours.run(10)  # until its maps are full
             turns = partial(ours.run, 1), partial(theirs.run, 1)
-            results = interleave(plan, *turns, rounds=plan.rounds * 2 - 1)
+            results = interleave(plan, *turns, short=True)
             for server in (warmget, nginx):
                 client.compare(server, random.choice(objects))
             resident = [[warmget.peak_resident_bytes() / MIB], [at_start / MIB]]

@@ -21,11 +21,11 @@ def signed(plan: Plan) -> Iterator[Figure]:
         servers.origin() as origin,
         _with_a_key(origin, plan) as checking,
         servers.warmget(origin, plan) as trusting,
-        warmed(checking, objects, plan) as checked_turn,
-        warmed(trusting, objects, plan) as unchecked_turn,
+        warmed(checking, objects) as checked_turn,
+        warmed(trusting, objects) as unchecked_turn,
         servers.counting(origin) as served,
     ):
-        results = interleave(plan, checked_turn, unchecked_turn)
+        results = interleave(plan, checked_turn, unchecked_turn, short=True)
         expect("an unsigned read is refused", _refuses_unsigned(checking, objects[0]), True)
     expect("origin traffic during warm reads", served, Counters())
     ours, peer = (Series.of(turns, lambda turn: turn.rate) for turns in results)

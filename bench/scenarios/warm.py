@@ -44,9 +44,9 @@ def warm(plan: Plan, size: int, *, ranged: bool) -> Iterator[Figure]:
         contenders = [stack.enter_context(each) for each in starting]
         for server in contenders:
             client.read(server, objects, connections=4)
-        turns = [stack.enter_context(warmed(server, reads, plan)) for server in contenders]
+        turns = [stack.enter_context(warmed(server, reads)) for server in contenders]
         with servers.counting(origin) as served:
-            results = interleave(plan, *turns, rounds=plan.rounds * 2 - 1)
+            results = interleave(plan, *turns, short=True)
             for server in contenders:
                 client.compare(server, random.choice(reads))
     expect("origin traffic during warm reads", served, Counters())
@@ -61,12 +61,12 @@ def warm(plan: Plan, size: int, *, ranged: bool) -> Iterator[Figure]:
 
 
 @contextmanager
-def warmed(server: Server, reads: Sequence[Readable], plan: Plan) -> Iterator[Callable[[], Turn]]:
+def warmed(server: Server, reads: Sequence[Readable]) -> Iterator[Callable[[], Turn]]:
     """Fill the server's cache, and give the function that takes one turn against it."""
     # Many short turns, since the host's speed drifts from one second to the next.
     seconds = 0.5
     # Twice, because a server opens and checks a cached file on its first hit.
-    for _ in range(1 if server.name == "rclone" else 2):
+    for _ in range(2):
         client.read(server, reads, connections=4)
     if reads[0].size >= MIB:
         chosen = random.choices(reads, k=int(seconds * 3000 * MIB / reads[0].size))
