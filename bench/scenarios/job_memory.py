@@ -12,7 +12,8 @@ from bench.objects import ENDING_SIZE, MIB, sample
 from bench.rounds import Plan
 
 SIZE = ENDING_SIZE
-CACHED_ONE_IN = 20  # a file for every key would take minutes to make
+# Alike in both runs, since SQLite's page cache grows to its cap with the index, job or no job.
+CACHED = 5000
 
 
 def dry_sync(plan: Plan) -> Iterator[Figure]:
@@ -24,7 +25,7 @@ def dry_sync(plan: Plan) -> Iterator[Figure]:
 
 
 def _peak(plan: Plan, count: int) -> Series:
-    cached = [sample(SIZE, number, folder(count)) for number in range(0, count, CACHED_ONE_IN)]
+    cached = [sample(SIZE, number, folder(count)) for number in range(0, count, count // CACHED)]
     request = jobs.sync(SIZE, count) | {"dry_run": True}
     with servers.origin() as origin, servers.warmget(origin, plan, cached=cached) as warmget:
         with servers.answering(warmget, "POST", jobs.PATH, request) as answer:

@@ -5,10 +5,11 @@ import random
 import resource
 from collections.abc import Iterator
 from functools import partial
+from sysconfig import get_path
 from tempfile import TemporaryDirectory
 
 from bench import client, jobs, machine, servers
-from bench.checks import expect, find_tool
+from bench.checks import expect
 from bench.figures import Figure, Series, at_least_times
 from bench.listings import folder
 from bench.objects import KIB, Object, dataset
@@ -16,6 +17,8 @@ from bench.processes import Server, running
 from bench.rounds import Plan, Turn, interleave, measuring
 
 SIZE = 128 * KIB
+# The program itself: its launcher would take the signal to stop, and leave it running.
+S5CMD = os.path.join(get_path("platlib"), "s5cmd", "bin", "s5cmd")
 _PATIENCE_SECONDS = 120
 
 
@@ -44,7 +47,7 @@ def _our_turn(plan: Plan, origin: Server, objects: list[Object]) -> Turn:
 
 def _peer_turn(origin: Server, objects: list[Object]) -> Turn:
     count = len(objects)
-    command = [find_tool("s5cmd", "the PyPI package s5cmd"), "--endpoint-url", origin.url]
+    command = [S5CMD, "--endpoint-url", origin.url]
     command += ["--log", "error", "--numworkers", str(jobs.WORKERS), "cp", "--concurrency", "1"]
     command += ["--source-region", "us-east-1", f"s3://{objects[0].bucket}/{folder(count)}/*"]
     with TemporaryDirectory(prefix="bench-s5cmd-") as target, servers.counting(origin) as served:
