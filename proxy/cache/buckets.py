@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from proxy.cache.allowance import Allowance
 from proxy.cache.traffic import Traffic
 from proxy.config.settings import PropertyValues, Settings
 from proxy.freshness.properties import Properties, parse_properties, resolve
@@ -22,6 +23,7 @@ class Bucket:
     properties: Properties
     always_checks: bool  # no read is a plain hit
     traffic: Traffic
+    allowance: Allowance
 
 
 class Buckets:
@@ -34,6 +36,7 @@ class Buckets:
         traffic: Traffic,
     ) -> None:
         self.traffic = traffic
+        self._allowance = Allowance(settings)
         self._settings = settings
         self._origin = origin
         self._file = file
@@ -66,6 +69,8 @@ class Buckets:
             properties.validates and not properties.max_age
         )
         source = self._origin.source(name)
-        bucket = Bucket(name, self._origin, source, properties, always_checks, self.traffic)
+        bucket = Bucket(
+            name, self._origin, source, properties, always_checks, self.traffic, self._allowance
+        )
         self._resolved[name] = bucket
         return bucket

@@ -9,11 +9,13 @@ from proxy.cache.buckets import Buckets
 from proxy.cache.checks import Check
 from proxy.cache.cold import ColdGet
 from proxy.cache.demand import Demand
-from proxy.cache.feed import Remote
+from proxy.cache.feed import Feed, Remote
 from proxy.cache.fills import Fills
 from proxy.cache.flights import Flights
 from proxy.cache.outcome import Outcome
+from proxy.cache.passage import Passage
 from proxy.cache.prefetch import Errand, Prefetch
+from proxy.cache.ranged import RangedReads
 from proxy.cache.read import Read
 from proxy.cache.validation import Validator
 from proxy.cache.writes import PendingWrite, writing
@@ -58,6 +60,7 @@ class Cache:
         self._validator = Validator(store)
         self._flights = Flights(store.volume.locks)
         self._supplies = Supplies(store, self._flights, Fills(store))
+        self._ranged = RangedReads(self._supplies)
 
     async def close(self) -> None:
         await self.background.aclose()
@@ -69,7 +72,7 @@ class Cache:
         """The entry, if a read without `latest` may use it and no block needs hashing again."""
         bucket = self.buckets.get(ref.bucket)
         entry = None if bucket.always_checks else self.store.catalog.lookup(ref, in_passing=True)
-        if entry is None:
+        if entry is None or entry.stored != entry.size:  # read-ahead must see reads of a part
             return None
         if bucket.properties.validates:
             return entry if self._validator.trusts(entry, self._demand(ref)) else None
@@ -105,10 +108,10 @@ class Cache:
         demand = self._demand(ref, byte_range, latest=latest)
         for _ in range(_RESTARTS):
             try:
-                return await self._start(await self._open(demand), wanted)
+                return await self._start(await self._open(demand), demand, wanted)
             except ObjectChangedError:
                 continue
-        return await self._start(await self._cold(demand, keep=False), wanted)
+        return await self._start(await self._cold(demand, keep=False), demand, wanted)
 
     def prefetch(self, errand: Errand) -> Prefetch:
         """Begin one job's fetching. For freshness, each of its objects is asked for now."""
@@ -149,6 +152,9 @@ class Cache:
     async def _open(self, demand: Demand) -> Read:
         search = _Search(demand, wants_body=True)
         while not (copy := await self._find(search)):
+            part = None if search.stale else demand.byte_range
+            if part and self._policy.still_refuses(demand.ref, part.start):
+                return await self._cold(demand, keep=False)  # the exact range, not whole blocks
             if await self._flights.join(demand.ref):
                 if self.store.catalog.lookup(demand.ref):
                     continue
@@ -157,7 +163,9 @@ class Cache:
             async with self._flights.lead(demand.ref):
                 entry = self.store.catalog.lookup(demand.ref)
                 if entry is None or (search.stale and entry.id == search.stale.id):
-                    return await self._cold(demand, keep=True, stale=search.stale)
+                    if demand.byte_range is None:
+                        return await self._cold(demand, keep=True, stale=search.stale)
+                    return await self._cold_range(demand, demand.byte_range, search.stale)
         return self._warm(demand, copy, refreshed=search.stale is not None)
 
     async def _cold(self, demand: Demand, *, keep: bool, stale: Entry | None = None) -> Read:
@@ -171,20 +179,39 @@ class Cache:
             read.outcome = Outcome.REFRESHED
         return read
 
+    async def _cold_range(self, demand: Demand, byte_range: ByteRange, stale: Entry | None) -> Read:
+        if not (stale or self._ranged.may_round_out_cold(demand.ref, byte_range)):
+            return await self._cold(demand, keep=False)
+        read = await self._cold(demand, keep=True, stale=stale)
+        entry = self.store.catalog.lookup(demand.ref)
+        self._ranged.book_cold(entry.id if entry else demand.ref, demand, read.description.size)
+        return read
+
     def _warm(self, demand: Demand, copy: _Copy, *, refreshed: bool) -> Read:
         entry, description, outcome = copy
         span = demand.span(entry.size)
-        self._policy.on_read(entry)
+        self._policy.on_read(entry.id, span.start)
         remote = Remote(demand, description.facts, self._retries)
+        is_partial = demand.byte_range is not None and entry.stored != entry.size
+        if is_partial and not self._ranged.may_round_out(entry, span):
+            return Read(description, Outcome.BYPASS, span, Passage(Feed(remote, span)))
         body = EntryBody(self._supplies, entry, span, remote)
         return Read(description, Outcome.REFRESHED if refreshed else outcome, span, body)
 
-    @staticmethod
-    async def _start(read: Read, wanted: Callable[[Description], bool]) -> Read:
+    async def _start(
+        self, read: Read, demand: Demand, wanted: Callable[[Description], bool]
+    ) -> Read:
         try:
             if read.span.length and wanted(read.description):
                 await read.start()
+                if demand.byte_range is not None:
+                    self._read_ahead(demand, read.span)
         except BaseException:
             read.close()
             raise
         return read
+
+    def _read_ahead(self, demand: Demand, span: Span) -> None:
+        entry = self.store.catalog.lookup(demand.ref)
+        if entry and entry.stored != entry.size and entry.source == demand.bucket.source:
+            self._ranged.read_ahead(entry, span, Remote(demand, entry.facts, self._retries))

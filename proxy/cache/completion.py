@@ -4,16 +4,12 @@ import asyncio
 
 from proxy.cache.body import Supplies
 from proxy.cache.feed import Feed, Remote
-from proxy.cache.tasks import in_parallel
 from proxy.errors import ChecksumError, ObjectChangedError
 from proxy.origin.digests import Verifier
 from proxy.origin.ranges import Span
 from proxy.store.entry import Entry
 from proxy.store.files import BlockFile
 from proxy.store.locks import POLL_SECONDS
-
-RANGES_AT_ONCE = 8
-_MAX_RANGE_BYTES = 2**26
 
 
 class Completion:
@@ -24,21 +20,10 @@ class Completion:
         self._entry = entry
         self._remote = remote
         self.blocks = range(len(entry.sums))
+        self._came_whole = False
 
-    async def in_ranges(self, turns: asyncio.Semaphore) -> None:
-        """Each range takes one of the `turns`, which bound the connections of a whole job."""
-        blocks = self.blocks
-        step = -(-len(blocks) // RANGES_AT_ONCE)
-        step = max(min(step, _MAX_RANGE_BYTES // self._entry.block_size), 1)
-
-        async def fill_range(start: int) -> None:
-            async with turns:
-                await self.fill(blocks[start : start + step])
-
-        await in_parallel(blocks[::step], fill_range, RANGES_AT_ONCE)
-
-    async def fill(self, blocks: range) -> None:
-        entry = self._entry
+    async def fill(self) -> None:
+        entry, blocks = self._entry, self.blocks
         while blocks:
             self._store.catalog.refresh(entry)
             if entry.gone:
@@ -50,6 +35,7 @@ class Completion:
                 entry, run, Feed(self._remote, entry.span(run))
             ):
                 await fill.see_through()
+                self._came_whole = fill.blocks == self.blocks
                 blocks = range(fill.blocks.stop, blocks.stop)
             else:
                 await asyncio.sleep(POLL_SECONDS)  # another worker is bringing it
@@ -57,7 +43,7 @@ class Completion:
     async def verify(self, file: BlockFile) -> None:
         """Check an object that came in pieces, which no single fill could, and drop a bad one."""
         verifier = self._remote.verifier(Span(0, self._entry.size))
-        if verifier is None:
+        if verifier is None or self._came_whole:
             return
         try:
             for block in self.blocks:

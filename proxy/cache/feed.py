@@ -23,6 +23,7 @@ class Remote(NamedTuple):
     demand: Demand
     facts: Facts
     retries: int
+    eager: bool = False  # fetch it as parallel ranges at once, without trying one connection first
 
     async def open(self, span: Span) -> Download:
         if self.facts.pin is None:
@@ -62,6 +63,10 @@ class Feed:
     @property
     def rest(self) -> Span:
         return Span(self.position, self.stop)
+
+    @property
+    def is_open(self) -> bool:
+        return self._download is not None
 
     def aim(self, span: Span) -> Self:
         """Ask for another span, before anything has been taken."""

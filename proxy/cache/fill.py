@@ -10,6 +10,7 @@ import logging
 from collections.abc import Callable
 
 from proxy.cache.feed import Feed
+from proxy.cache.intake import Intake
 from proxy.errors import ChecksumError, DiskError, ObjectChangedError, OriginError, S3Error
 from proxy.origin.protocol import Chunk
 from proxy.origin.ranges import Span
@@ -29,7 +30,7 @@ class Fill:
         self.blocks = blocks
         self.span = entry.span(blocks)
         self._store = store
-        self._feed = feed
+        self._intake = Intake(feed)
         self._verifier = feed.remote.verifier(self.span)
         self._file: BlockFile | None = None
         self._written = self.span.start  # bytes before this are in the file
@@ -95,7 +96,7 @@ class Fill:
             self._failure = error
         finally:
             self._patience = None
-            self._feed.close()
+            self._intake.close()
             await self._wind_up()
 
     def _reset_patience(self, seconds: float | None = None) -> None:
@@ -107,11 +108,11 @@ class Fill:
 
     async def _download(self) -> None:
         file = await self._store.open_for_fill(self.entry, self.blocks)
-        await self._feed.open()
+        await self._intake.open()
         self._file = file
         self._announce()
         writer = BlockWriter(file, self.span.start, self.entry.block_size, self.entry.size)
-        while (self._readers or not self.entry.gone) and (chunk := await self._feed.read()):
+        while (self._readers or not self.entry.gone) and (chunk := await self._intake.read()):
             sums = await asyncio.to_thread(self._write, writer, chunk)
             self._unrecorded |= sums
             self._written += len(chunk)
@@ -155,7 +156,7 @@ class Fill:
             if isinstance(failure, ChecksumError | ObjectChangedError):
                 await self._store.remove(self.entry)
             elif self._file is not None and self._written < self.span.stop:
-                touched = self.entry.blocks(Span(self.span.start, self._feed.position))
+                touched = self.entry.blocks(Span(self.span.start, self._intake.position))
                 untouched = range(touched.stop, self.blocks.stop)
                 with contextlib.suppress(DiskError):
                     await self._store.set_blocks(self.entry, dict.fromkeys(untouched, ABSENT))

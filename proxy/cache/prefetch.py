@@ -10,7 +10,7 @@ import msgspec
 from proxy.cache.body import Supplies
 from proxy.cache.buckets import Bucket
 from proxy.cache.cold import SMALL_BYTES
-from proxy.cache.completion import RANGES_AT_ONCE, Completion
+from proxy.cache.completion import Completion
 from proxy.cache.demand import Demand
 from proxy.cache.feed import Feed, Remote
 from proxy.cache.pace import Pace
@@ -81,7 +81,6 @@ class Prefetch:
         self._now = self._store.volume.shared.now
         self._began_at = self._now()
         self._turns = asyncio.Semaphore(errand.width)
-        self._range_turns = asyncio.Semaphore(max(errand.width, RANGES_AT_ONCE))
         self._pace = errand.pace
 
     def has(self, finding: Finding) -> bool:
@@ -193,8 +192,8 @@ class Prefetch:
         """Download a small object, and leave it to be stored with others."""
         passage, chunks = Passage(feed.aim(Span(0, sighting.description.size))), []
         try:
-            while feed.rest.length:
-                chunks.append(await passage.read(feed.position))
+            while passage.covers(offset := sum(map(len, chunks))):
+                chunks.append(await passage.read(offset))
         finally:
             passage.close()
         # A batch is cheaper, but keeps the core from readers for milliseconds.
@@ -222,7 +221,7 @@ class Prefetch:
             return
         completion = Completion(self._supplies, entry, self._remote(demand, entry))
         if is_coming:
-            await completion.fill(completion.blocks)
+            await completion.fill()
             self._require_whole(entry)
             return
         try:
@@ -233,10 +232,7 @@ class Prefetch:
                 raise
             self._store.catalog.refresh(entry)
             raise (ObjectChangedError if entry.gone else NoRoomError)() from None
-        if self._is_blob(entry):
-            await completion.in_ranges(self._range_turns)
-        else:
-            await completion.fill(completion.blocks)
+        await completion.fill()
         self._require_whole(entry)
         await completion.verify(file)
 
@@ -264,7 +260,7 @@ class Prefetch:
         )
 
     def _remote(self, demand: Demand, description: Description) -> Remote:
-        return Remote(demand, description.facts, self._retries)
+        return Remote(demand, description.facts, self._retries, eager=self._is_blob(description))
 
 
 def _lacking(entry: Entry) -> Fetched:

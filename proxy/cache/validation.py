@@ -21,7 +21,7 @@ class Validator:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._cells = store.volume.shared.cells
-        self._checks = Checks(store.volume.shared)
+        self._checks = Checks(store.volume.shared, store.volume.locks)
 
     async def close(self) -> None:
         await self._checks.close()

@@ -16,6 +16,7 @@ from proxy.config.parsers import (
     parse_bucket_name,
     parse_bucket_tables,
     parse_domain,
+    parse_policy,
     parse_property_table,
     parse_secret,
     parse_timeout,
@@ -67,6 +68,7 @@ class CacheSettings:
     dir: Path = field(default_factory=lambda: Path.home() / ".cache" / "warmget")
     size: Annotated[int, size_from("1KB")] = 100 * 2**30
     block_size: Annotated[int, size_from("4KiB", "64MiB")] = 2**20
+    policy: Annotated[str, parse_policy] = "epoch"
     # How long a download goes on after its last reader has left, so that a retry finds it cached.
     unattended_fill: Annotated[float, parse_duration] = 300.0
 
@@ -80,6 +82,9 @@ class OriginSettings:
     connect_timeout: Annotated[float, parse_timeout] = 5.0
     read_timeout: Annotated[float, parse_timeout] = 30.0
     retries: int = 3
+    # A download this long is split into ranges, if its one connection proves slow.
+    parallel_threshold: Annotated[int, size_from("4KiB")] = 2**25
+    parallel_ranges: Annotated[int, whole_number(1)] = 16
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from proxy.origin.protocol import ObjectRef
 POLL_SECONDS = 0.002
 
 _NAMES_START = 2**60
+_CHECKS_START = 2**61
 _BLOCKS_START = 2**62
 _BLOCK_BITS = 27  # S3's largest object, in blocks of 1 MiB
 _ENTRY_BITS = 34
@@ -34,7 +35,15 @@ PROPERTIES = Region(1)
 
 
 def name_region(ref: ObjectRef) -> Region:
-    return Region(_NAMES_START + xxhash.xxh3_64_intdigest("/".join(ref).encode()) % _NAMES_START)
+    return Region(_NAMES_START + _name_offset(ref))
+
+
+def check_region(ref: ObjectRef) -> Region:
+    return Region(_CHECKS_START + _name_offset(ref))
+
+
+def _name_offset(ref: ObjectRef) -> int:
+    return xxhash.xxh3_64_intdigest("/".join(ref).encode()) % _NAMES_START
 
 
 def block_region(entry_id: int, blocks: range) -> Region:

@@ -6,6 +6,7 @@ import zlib
 
 from proxy.counters import shared_integers
 from proxy.origin.protocol import ObjectRef
+from proxy.store.notes import Board, Notes
 
 _STAMP_SLOTS = 2**16
 _CONDEMNED_SLOTS = 2**10
@@ -31,6 +32,10 @@ class Shared:
         self.cells = shared_integers(Cell.COUNT)
         # What a worker remembers of an object holds while the stamp in its slot is unchanged.
         self.stamps = shared_integers(_STAMP_SLOTS)
+        self.answers = Board()  # to validating HEADs
+        # Of ranged reads: what each object may yet fetch, how long the run is that ends at an
+        # offset, and which ranges were passed through unstored.
+        self.credits, self.runs, self.passed = Notes(), Notes(), Notes()
         self._condemned = shared_integers(_CONDEMNED_SLOTS)
         self._clock_offset = time.time_ns() - time.monotonic_ns()
 

@@ -1,0 +1,65 @@
+"""Clients that reach one chosen worker of a real server for certain."""
+
+import http.client
+import json
+import os
+import signal
+from urllib.parse import urlsplit
+
+import psutil
+
+from tests.support.client import Exchange
+from tests.support.waiting import PATIENCE, wait_until
+
+
+class _PinnedExchange(Exchange):
+    def __init__(self, connection, method, target, headers, body):
+        self._connection, self._response, self._received = connection, None, b""
+        connection.request(method, target, body, headers or {})
+
+
+class Worker:
+    """The kernel deals connections out, so each request redials until it gets this process."""
+
+    def __init__(self, world, process):
+        self.world, self.process = world, process
+
+    def send(self, method, target, headers=None, body=None):
+        connection = wait_until(self._dial, "a connection reaches the worker")
+        return _PinnedExchange(connection, method, target, headers, body)
+
+    def begin_get(self, key, query=""):
+        return self.send("GET", self.world.path(key, query))
+
+    def get(self, key, query=""):
+        return self.begin_get(key, query).finish()
+
+    def api(self, method, path, document=None):
+        body = None if document is None else json.dumps(document)
+        headers = {"Content-Type": "application/json"}
+        response = self.send(method, f"/_/api/{path}", headers, body).finish()
+        assert response.status < 300, response.body
+        return response.json()
+
+    def catch_up(self):
+        """Return once the worker's loop has taken in the requests that were sent before."""
+        for _ in range(3):
+            self.send("GET", "/_/health").finish()
+
+    def kill(self):
+        os.kill(self.process.pid, signal.SIGKILL)
+
+    def _dial(self):
+        connection = http.client.HTTPConnection(urlsplit(self.world.url).netloc, timeout=PATIENCE)
+        connection.request("GET", "/_/health")
+        connection.getresponse().read()
+        ours = connection.sock.getsockname()
+        if any(each.raddr == ours for each in self.process.net_connections("tcp4")):
+            return connection
+        connection.close()
+        return None
+
+
+def workers_of(world):
+    children = psutil.Process(world.proxy.process.pid).children()
+    return [Worker(world, child) for child in children]
