@@ -75,6 +75,9 @@ class BlockReader:
         loaded = entry.span(blocks)
         span = Span(span.start, min(span.stop, loaded.stop))
         sound = entry.sound  # if it is replaced meanwhile, what we found is out of date
+        is_sound = not rehash and sound.find(0, blocks.start, blocks.stop) < 0
+        if is_sound and await asyncio.to_thread(file.page_in, span):
+            return Extent(file, span)
         try:
             last_block = await asyncio.to_thread(_read_checked, file, entry, blocks)
         except DamagedBlockError as damage:
@@ -94,7 +97,7 @@ class BlockReader:
         file, (start, stop) = extent
         span = Span(start, min(stop, start + _LOAD_BYTES))
         if not file.is_resident(span):
-            await asyncio.to_thread(file.read, span)
+            await asyncio.to_thread(file.page_in, span)
         return Extent(file, span)
 
     def _reopen(self, entry: Entry) -> BlockFile:

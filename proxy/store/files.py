@@ -42,6 +42,11 @@ class BlockFile:
         """May block, and is short if the file is."""
         return os.pread(self.fd, span.length, span.start)
 
+    def page_in(self, span: Span) -> bool:
+        """Wait until the span is in the page cache, copying nothing. False if the file is short."""
+        with open(os.devnull, "wb", buffering=0) as nowhere:
+            return os.sendfile(nowhere.fileno(), self.fd, span.start, span.length) == span.length
+
     def read_if_resident(self, start: int, length: int) -> bytes | None:
         """The bytes, if they can all be had without waiting for the disk."""
         buffer = bytearray(length)
