@@ -1,5 +1,7 @@
 """A cold GET: one request to the origin, which tells what the object is and starts its bytes."""
 
+from functools import partial
+
 from proxy.cache.body import Body, EntryBody, HeldBody, Supplies
 from proxy.cache.demand import Demand
 from proxy.cache.feed import Feed, Remote
@@ -69,20 +71,21 @@ class ColdGet:
             if verifier := feed.remote.verifier(coming):
                 verifier.update(content)
                 verifier.verify()
-            return HeldBody(content, span), await self._keep_whole(sighting, content)
+            return HeldBody(content, span), await self._keep_whole(sighting, content, span.start)
 
         blocks = whole_blocks(coming, size, self._block_size)
-        entry = await self._store.insert(sighting, blocks)
+        entry = await self._store.insert(sighting, blocks, offset=span.start)
         if entry is None:
             return Passage(feed.aim(span)), Outcome.BYPASS
         body = EntryBody(self._supplies, entry, span, feed.remote)
         body.follow(self._supplies.fills.start(entry, blocks, feed))
         return body, Outcome.MISS
 
-    async def _keep_whole(self, sighting: Sighting, content: bytes) -> Outcome:
+    async def _keep_whole(self, sighting: Sighting, content: bytes, offset: int) -> Outcome:
         flights = self._supplies.flights
+        insert = partial(self._store.insert, sighting, content, offset=offset)
         # A copy that is out of date must be gone before anyone has seen the new version.
         if flights.may_land_late and self._store.catalog.lookup(sighting.ref) is None:
-            flights.land_late(sighting.ref, self._store.insert(sighting, content, urgent=False))
+            flights.land_late(sighting.ref, insert(urgent=False))
             return Outcome.BYPASS if self._store.health.degraded else Outcome.MISS
-        return Outcome.MISS if await self._store.insert(sighting, content) else Outcome.BYPASS
+        return Outcome.MISS if await insert() else Outcome.BYPASS

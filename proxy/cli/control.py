@@ -29,6 +29,15 @@ class ControlClient:
     def reset_props(self, bucket: str) -> Any:
         return self._call(Request("DELETE", _about(bucket, "props")))
 
+    def pin(self, under: Location) -> Any:
+        return self._call(Request("PUT", _about(under.bucket, "pin"), {"prefix": under.key}))
+
+    def unpin(self, under: Location) -> Any:
+        return self._call(Request("DELETE", _about(under.bucket, "pin"), {"prefix": under.key}))
+
+    def list_pins(self) -> Any:
+        return self._call(Request("GET", "/_/api/pins"))
+
     def list_objects(self, under: Location, view: str) -> Iterator[Any]:
         query = {"prefix": under.key, "view": view}
         return self._stream(Request("GET", _about(under.bucket, "objects"), query))

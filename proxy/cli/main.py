@@ -21,6 +21,7 @@ from proxy.cli.jobs.manage import show_job, stop_job
 from proxy.cli.jobs.start import cp, evict, prefetch
 from proxy.cli.ls import ls
 from proxy.cli.output import warn
+from proxy.cli.pins import pin, show_pins, unpin
 from proxy.cli.serve import serve
 from proxy.cli.show import show_object, show_stats
 from proxy.errors import StartError
@@ -33,14 +34,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 bucket = typer.Typer(help="Manage buckets on a running server.", no_args_is_help=True)
-show = typer.Typer(help="Show jobs, a cached object or statistics.", no_args_is_help=True)
+show = typer.Typer(help="Show jobs, a cached object, pins or statistics.", no_args_is_help=True)
 stop = typer.Typer(help="Cancel a job.", no_args_is_help=True)
 
-for command in (serve, demo, get, ls, prefetch, evict, cp):
+for command in (serve, demo, get, ls, prefetch, evict, cp, pin, unpin):
     app.command()(command)
 app.add_typer(show, name="show")
 show.command("job")(show_job)
 show.command("object")(show_object)
+show.command("pins")(show_pins)
 show.command("stats")(show_stats)
 app.add_typer(stop, name="stop")
 stop.command("job")(stop_job)

@@ -73,6 +73,12 @@ def parse_timeout(value: object) -> float:
     return seconds
 
 
+def parse_policy(value: object) -> str:
+    if value not in ("epoch", "lru"):
+        raise ValueError(f'expected "epoch" or "lru", not {value!r}')
+    return str(value)
+
+
 def size_from(least: str, most: str = "1000PiB") -> Callable[[object], int]:
     """A parser of sizes within these bounds."""
 

@@ -13,6 +13,7 @@ from proxy.server.access.gate import Gate
 from proxy.server.api.call import ControlCall, Routes
 from proxy.server.api.jobs import JobRoutes
 from proxy.server.api.objects import ObjectRoutes
+from proxy.server.api.pins import PinRoutes
 from proxy.server.api.properties import PropertyRoutes
 from proxy.server.api.stats import StatsRoutes
 from proxy.server.target import check_bucket_name, decode
@@ -26,6 +27,7 @@ class Control:
         self._gate = gate
         self._routes: Routes = {
             **PropertyRoutes(cache.buckets).routes,
+            **PinRoutes(cache.store).routes,
             **ObjectRoutes(cache).routes,
             **StatsRoutes(cache).routes,
             **JobRoutes(cache).routes,

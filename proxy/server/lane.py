@@ -80,7 +80,7 @@ class Lane:
         else:
             return self._answer(wire, line, byte_range)
         if hit.is_use:
-            self._note_read(entry)
+            self._note_read(entry.id, start)
         requests, served_bytes = hit.places
         self._counts[requests] += 1
         self._counts[served_bytes] += stop - start

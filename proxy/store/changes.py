@@ -18,8 +18,8 @@ _BY_NAME = "bucket = ? AND key = ? AND version_id = ?"
 _INSERT = f"""
     INSERT INTO entries (
         bucket, key, version_id, size, lines, whole_lines, checksum_lines, facts, seal, source,
-        block_size, sums, stored, charge, cached_at, checked_at, fresh, doubted, used_at
-    ) VALUES ({", ".join("?" * 19)}) RETURNING {COLUMNS}
+        block_size, sums, stored, charge, cached_at, checked_at, fresh, doubted, used_at, pinned
+    ) VALUES ({", ".join("?" * 20)}) RETURNING {COLUMNS}
 """
 
 
@@ -61,10 +61,15 @@ class _Blocks:
 
 
 def insert(
-    transaction: Transaction, sighting: Sighting, content: range | bytes, haul: Haul | None = None
+    transaction: Transaction,
+    sighting: Sighting,
+    content: range | bytes,
+    haul: Haul | None = None,
+    offset: int = 0,
 ) -> tuple[Row, int] | None:
     """Replace the object's entry. `content` is the blocks to reserve, or else the whole body.
 
+    `offset` is where the read that brings it starts.
     Returns the row and its stamp; or None, leaving no older entry, if the new one is not let in.
     """
     ref, source, description, sent_at, fresh = sighting
@@ -82,14 +87,18 @@ def insert(
     else:
         for block, start in enumerate(range(0, len(content), block_size)):
             blocks.sums[block] = block_sum(memoryview(content)[start : start + block_size])
-    if not space.make_room(transaction, blocks.charge, None if replaced else ref, haul=haul):
+    is_draft = not ref.key
+    claim = space.Claim(ref, haul, offset, by_right=bool(replaced) or is_draft)
+    if not space.make_room(transaction, blocks.charge, claim):
         return None
 
     now = volume.shared.now()
     identity = (*ref, *description.columns, seal(ref, description), source)
     holdings = (block_size, blocks.sums.tobytes(), blocks.stored, blocks.charge)
     history = (now, sent_at, fresh, doubts.covers(db, ref, sent_at, now), volume.recency.now + 1)
-    row: Row = db.execute(_INSERT, identity + holdings + history).fetchone()
+    values = (*identity, *holdings, *history, volume.pins.covers(ref))
+    row: Row = db.execute(_INSERT, values).fetchone()
+    volume.policy.on_insert(row[0], ref)
     if haul:
         haul.add(row[0])
         volume.recency.touch_for_job(row[0])
@@ -110,7 +119,8 @@ def reserve(transaction: Transaction, entry: Entry, wanted: range, haul: Haul | 
     blocks.reserve(wanted)
     if blocks.charge == before:
         return True
-    if not space.make_room(transaction, blocks.charge - before, spare=entry.id, haul=haul):
+    claim = space.Claim(entry.ref, haul, entry_id=entry.id)
+    if not space.make_room(transaction, blocks.charge - before, claim):
         return False
     _save(transaction, entry, blocks)
     return True
@@ -133,11 +143,12 @@ def confirm(transaction: Transaction, entry: Entry, sighting: Sighting) -> None:
     ref, source, description, sent_at, fresh = sighting
     doubted = doubts.covers(transaction.db, ref, sent_at, transaction.volume.shared.now())
     identity = (*description.columns, seal(ref, description), source)
+    pinned = transaction.volume.pins.covers(ref)  # a draft has only now got its name
     transaction.db.execute(
         """UPDATE entries SET size = ?, lines = ?, whole_lines = ?, checksum_lines = ?, facts = ?,
-        seal = ?, source = ?, checked_at = ?, fresh = ?, doubted = ?
+        seal = ?, source = ?, checked_at = ?, fresh = ?, doubted = ?, pinned = ?
         WHERE id = ? AND checked_at <= ?""",
-        (*identity, sent_at, fresh, doubted, entry.id, sent_at),
+        (*identity, sent_at, fresh, doubted, pinned, entry.id, sent_at),
     )
     transaction.changed(ref)
 

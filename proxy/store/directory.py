@@ -41,6 +41,7 @@ class CacheDirectory:
         self.index = root / "index.db"
         self.objects = root / "objects"
         self.properties = root / "properties.json"
+        self.pins = root / "pins.json"
         self.jobs = root / "jobs"
         self.trash = root / "trash"
         self.lost_change = root / _LOST_CHANGE

@@ -7,14 +7,14 @@ index catches up when it next offers that entry for eviction.
 from proxy.counters import shared_integers
 
 # Ids are consecutive, so two entries share a slot only if they were cached this far apart.
-_SLOTS = 2**21
+ENTRY_SLOTS = 2**21
 
 
 class Recency:
     def __init__(self) -> None:
         self._clock = shared_integers(1)
         self._job_ticks = shared_integers(1)
-        self._last_use = shared_integers(_SLOTS)
+        self._last_use = shared_integers(ENTRY_SLOTS)
 
     @property
     def now(self) -> int:
@@ -28,9 +28,13 @@ class Recency:
     def resume(self, tick: int) -> None:
         self._clock[0] = tick
 
+    def tick(self) -> None:
+        """Count a read that has no entry."""
+        self._clock[0] += 1
+
     def touch(self, entry_id: int) -> int:
         # Two workers may take the same tick, which does no harm.
-        tick = self._clock[0] = self._last_use[entry_id % _SLOTS] = self._clock[0] + 1
+        tick = self._clock[0] = self._last_use[entry_id % ENTRY_SLOTS] = self._clock[0] + 1
         return tick
 
     def touch_for_job(self, entry_id: int) -> None:
@@ -39,4 +43,4 @@ class Recency:
 
     def last_use(self, entry_id: int) -> int:
         """Zero if the entry has not been read since the start."""
-        return self._last_use[entry_id % _SLOTS]
+        return self._last_use[entry_id % ENTRY_SLOTS]

@@ -1,6 +1,7 @@
 """Keeping to the cache's size: what things cost on disk, and eviction."""
 
 from contextlib import closing
+from itertools import accumulate
 from typing import NamedTuple
 
 from proxy.origin.protocol import ObjectRef
@@ -24,6 +25,16 @@ _OLDEST = """
 """
 
 
+class Claim(NamedTuple):
+    """Who wants room."""
+
+    ref: ObjectRef
+    haul: Haul | None  # of a prefetch, which is always admitted and evicts none of its own
+    offset: int | None = None  # where the read of a new entry starts
+    entry_id: int = 0  # or else the entry that is to grow, which is not evicted
+    by_right: bool = False  # the policy has no say
+
+
 class _Victim(NamedTuple):
     used_at: int
     id: int
@@ -36,46 +47,61 @@ def disk_cost(length: int) -> int:
     return -(-length // _DISK_BLOCK) * _DISK_BLOCK + _NAME_COST
 
 
-def make_room(
-    transaction: Transaction,
-    needed: int,
-    newcomer: ObjectRef | None = None,
-    spare: int = 0,
-    haul: Haul | None = None,
-) -> bool:
-    """Evict until `needed` more bytes fit; False if they cannot, or if the policy refuses.
-
-    The policy has a say only over a `newcomer` that no prefetch brings. The entry whose id is
-    `spare` is not evicted, nor is any of the prefetch's `haul`.
-    """
+def make_room(transaction: Transaction, needed: int, claim: Claim) -> bool:
+    """Evict until `needed` more bytes fit; False if they cannot, or if the policy refuses."""
     room = _room_for_objects(transaction)
-    (used,) = transaction.db.execute("SELECT coalesce(sum(charge), 0) FROM usage").fetchone()
-    if used + needed > room and needed + _charge_of(transaction, spare) > room:
+    excess = _used(transaction) + needed - room
+    if excess <= 0:
+        return True
+    if needed + _charge_of(transaction, claim.entry_id) > room:
         return False
-    while used + needed > room:
-        victim = _least_recently_used(transaction, spare, haul)
+    volume, haul = transaction.volume, claim.haul
+    if volume.pins.all() and not _unpinned_reach(transaction, excess, claim.entry_id):
+        return _nothing_to_evict(haul)
+    is_admitted = bool(haul or claim.by_right or volume.pins.covers(claim.ref))
+    while excess > 0:
+        victim = _least_recently_used(transaction, claim.entry_id, haul)
         if victim is None:
-            if haul:
-                haul.is_full = True
+            return _nothing_to_evict(haul)
+        if not (is_admitted or volume.policy.admits(claim.ref, claim.offset, victim.used_at)):
             return False
-        if newcomer and not haul and not transaction.volume.policy.admits(newcomer, victim.used_at):
-            return False
-        newcomer = None
+        is_admitted = True
+        volume.policy.on_evict(victim.id, victim.ref, victim.used_at)
         transaction.delete(victim.id, victim.ref)
-        used -= victim.charge
+        excess -= victim.charge
     return True
 
 
 def trim(transaction: Transaction, most: int) -> bool:
-    """Evict up to `most` entries of a cache that is over its size. Returns whether it still is."""
+    """Evict up to `most` entries of a cache that is over its size. Returns whether it still is.
+
+    The size outranks a pin, so pinned entries go too once there are no others.
+    """
     room = max(_room_for_objects(transaction), 0)
-    (used,) = transaction.db.execute("SELECT coalesce(sum(charge), 0) FROM usage").fetchone()
     for _ in range(most):
-        if used <= room or not (victim := _least_recently_used(transaction, spare=0)):
+        if _used(transaction) <= room:
             return False
-        transaction.delete(victim.id, victim.ref)
-        used -= victim.charge
-    return bool(used > room)
+        if victim := _least_recently_used(transaction, spare=0):
+            transaction.delete(victim.id, victim.ref)
+        elif not transaction.delete_where("pinned", most=1):
+            return False
+    return _used(transaction) > room
+
+
+def _nothing_to_evict(haul: Haul | None) -> bool:
+    if haul:
+        haul.is_full = True
+    return False
+
+
+def _used(transaction: Transaction) -> int:
+    return int(transaction.db.execute("SELECT coalesce(sum(charge), 0) FROM usage").fetchone()[0])
+
+
+def _unpinned_reach(transaction: Transaction, amount: int, spare: int) -> bool:
+    """Whether evicting could free this much, so that nothing is evicted in vain."""
+    with closing(transaction.db.execute(_OLDEST, (spare, 0))) as rows:
+        return any(total >= amount for total in accumulate(row[2] for row in rows))
 
 
 def _room_for_objects(transaction: Transaction) -> int:

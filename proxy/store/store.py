@@ -57,16 +57,18 @@ class Store:
         *,
         urgent: bool = True,
         haul: Haul | None = None,
+        offset: int = 0,
     ) -> Entry | None:
         """Cache a version in place of any other, if there is room and the disk works.
 
-        `content` is the whole body, or else the blocks that a fill is about to write.
+        `content` is the whole body, or else the blocks that a fill is about to write. `offset`
+        is where the client's read starts, which tells the policy a new visit from an old one.
         """
         inserted = None
         try:
             if not self.health.degraded:
                 inserted = await self.change(
-                    lambda txn: changes.insert(txn, sighting, content, haul), urgent=urgent
+                    lambda txn: changes.insert(txn, sighting, content, haul, offset), urgent=urgent
                 )
         except DiskError:
             pass

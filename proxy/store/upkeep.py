@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Callable
 from functools import partial
 
 from proxy.errors import DiskError
-from proxy.store import doubts, space
+from proxy.store import doubts, pinning, space
 from proxy.store.draft import discard_drafts
 from proxy.store.files import FOLDER_BITS
 from proxy.store.health import DISK_FAILURES
@@ -55,6 +55,7 @@ class Upkeep:
                 await asyncio.sleep(_TICK_SECONDS)
                 self._store.blocks.sweep()
                 if await self._replace_lost_index():
+                    await self._attempt(pinning.restore_file)
                     tasks.create_task(self._reclaim_space())
                 with contextlib.suppress(DiskError):
                     await self._properties.restore()
@@ -123,6 +124,8 @@ class Upkeep:
 
     async def _reclaim_space(self) -> None:
         """Shrink to a lowered size, empty the trash, and delete files that no entry owns."""
+        with contextlib.suppress(DiskError):
+            await pinning.reconcile(self._store)
         await self._shrink()
         with contextlib.suppress(OSError):
             for path in await asyncio.to_thread(self._discarded_folders):

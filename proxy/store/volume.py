@@ -9,15 +9,18 @@ from proxy.config.settings import CacheSettings
 from proxy.errors import StartError
 from proxy.store import doubts, schema
 from proxy.store.directory import CacheDirectory
+from proxy.store.epochs import EpochPolicy
 from proxy.store.files import ObjectFiles
 from proxy.store.locks import Locks
-from proxy.store.policy import LeastRecentlyUsed, Policy
+from proxy.store.pins import PinFile
+from proxy.store.policy import Policy
 from proxy.store.recency import Recency
 from proxy.store.shared import Cell, Shared
 
 log = logging.getLogger(__name__)
 
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+_POLICIES: dict[str, type[Policy]] = {"epoch": EpochPolicy, "lru": Policy}
 
 
 class Volume:
@@ -28,8 +31,9 @@ class Volume:
         self.shared = Shared()
         self.locks = Locks()
         self.recency = Recency()
-        self.policy: Policy = LeastRecentlyUsed(self.recency)
+        self.policy = _POLICIES[settings.policy](self.recency)
         try:
+            self.pins = PinFile(self.directory.pins)
             self._recover()
         except BaseException as error:
             self._release()
@@ -43,7 +47,7 @@ class Volume:
     def replace_index(self, reason: object) -> None:
         """Set the index and its objects aside. No other thread or worker may be writing."""
         log.warning(
-            "THE CACHE STARTS EMPTY: its index %s is unusable (%s). Bucket properties are kept.",
+            "THE CACHE STARTS EMPTY: its index %s is unusable (%s). Properties and pins are kept.",
             self.directory.index,
             reason,
         )

@@ -5,7 +5,7 @@ import zlib
 
 import pytest
 
-from proxy.store.policy import LeastRecentlyUsed
+from proxy.store.epochs import EpochPolicy
 from tests.support.script import Status, WrongChecksum
 from tests.support.waiting import wait_until
 from tests.support.world import BLOCK, SYNCHRONIZE, VALIDATE
@@ -118,7 +118,7 @@ def test_a_prefetch_evicts_others_and_stops_before_its_own(make_jobs, monkeypatc
         world.warm(f"old/{number}", bytes(size))
     for number in range(30):
         world.put(f"p/{number:02}", bytes(size))
-    monkeypatch.setattr(LeastRecentlyUsed, "admits", lambda *_: False)
+    monkeypatch.setattr(EpochPolicy, "admits", lambda *_: False)
     job = jobs.run("prefetch", prefix="p/", num_workers=1)
     assert (job["state"], len(job["warnings"])) == ("finished", 2)
     assert job["done"] >= 4
