@@ -190,15 +190,15 @@ class Prefetch:
 
     async def _land(self, sighting: Sighting, feed: Feed) -> Awaitable[Entry | None]:
         """Download a small object, and leave it to be stored with others."""
-        passage, chunks = Passage(feed.aim(Span(0, sighting.description.size))), []
+        passage, content = Passage(feed.aim(Span(0, sighting.description.size))), bytearray()
         try:
-            while passage.covers(offset := sum(map(len, chunks))):
-                chunks.append(await passage.read(offset))
+            while passage.covers(len(content)):
+                content += await passage.read(len(content))
         finally:
             passage.close()
         # A batch is cheaper, but keeps the core from readers for milliseconds.
         alone = self._pace.has_readers()
-        landing = self._store.insert(sighting, b"".join(chunks), urgent=alone, haul=self.haul)
+        landing = self._store.insert(sighting, bytes(content), urgent=alone, haul=self.haul)
         return self._flights.land_late(sighting.ref, landing)
 
     async def _insert(self, sighting: Sighting, feed: Feed | None, lead: Lead) -> Entry:
