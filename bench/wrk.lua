@@ -1,37 +1,50 @@
 -- Sends requests picked at random from a file, in which a NUL ends each one.
 -- Given a count, it numbers the key of the one request itself: at random, or on from `first`.
-local heads, tails, sent = {}, {}, 0
-local count, first
+
+-- Made beforehand, since at 4 KiB wrk has hardly more time for a request than the server has.
+local RING = 8192
 
 function init(arguments)
   local file = assert(io.open(arguments[1], "rb"))
+  local texts = {}
   for text in file:read("*a"):gmatch("%Z+") do
-    local head, tail = text:match("^(.*invocation%-id: )%x+(.*)$")
-    table.insert(heads, head)
-    table.insert(tails, tail)
+    table.insert(texts, text)
   end
   file:close()
-  local pause = tonumber(arguments[2])
-  math.randomseed(tonumber(arguments[3]))
-  count, first = tonumber(arguments[4]), tonumber(arguments[5])
-  if count then
-    heads[1] = heads[1]:gsub("%%", "%%%%"):gsub("%-0000000", "-%%07d", 1)
-  end
+  local pause, count, first = tonumber(arguments[2]), tonumber(arguments[4]), tonumber(arguments[5])
   if pause > 0 then
     delay = function() return pause end
   end
+  math.randomseed(tonumber(arguments[3]))
+  next_request = count and numbered(texts[1], count, first) or ring_of(texts)
 end
 
--- boto3 gives each call a new invocation id, so no server may see the same bytes twice.
 function request()
-  local pick = math.random(#heads)
-  sent = sent + 1
-  local head = heads[pick]
-  if count then
-    -- wrk asks for one request that it never sends.
-    head = head:format(first and (first + sent - 2) % count or math.random(count) - 1)
+  return next_request()
+end
+
+function ring_of(texts)
+  local ring, sent = {}, 0
+  for place = 0, RING - 1 do
+    local text = texts[math.random(#texts)]
+    -- boto3 gives each call a new invocation id.
+    local _, stop = text:find("invocation-id: ", 1, true)
+    ring[place] = text:sub(1, stop) .. bit.tohex(place) .. text:sub(stop + 9)
   end
-  return head .. bit.tohex(sent) .. tails[pick]
+  return function()
+    sent = sent + 1
+    return ring[sent % RING]
+  end
+end
+
+function numbered(text, count, first)
+  local before, after = text:match("^(.-%-)0000000(.*)$")
+  local sent = -2 -- wrk asks for one request that it never sends
+  return function()
+    sent = sent + 1
+    local number = first and (first + sent) % count or math.random(count) - 1
+    return string.format("%s%07d%s", before, number, after)
+  end
 end
 
 function done(summary, latency)

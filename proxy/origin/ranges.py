@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 # Nineteen digits hold any real offset, and keep `int` from being fed a megabyte of them.
 _SINGLE_RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})", re.IGNORECASE)
+# Ranged hits come this way, and a named tuple's own constructor takes twice as long.
+_make = tuple.__new__
 
 
 class Span(NamedTuple):
@@ -37,7 +39,8 @@ class ByteRange(NamedTuple):
             return cls(-int(last)) if int(last) else cls(0, 0)
         if not last:
             return cls(int(first))
-        return cls(int(first), int(last) + 1) if int(first) <= int(last) else None
+        start, stop = int(first), int(last) + 1
+        return _make(cls, (start, stop)) if start < stop else None
 
     def header(self) -> str:
         if self.start < 0:
@@ -46,7 +49,9 @@ class ByteRange(NamedTuple):
 
     def within(self, size: int) -> Span | None:
         """The bytes that this selects of `size`, or None if it cannot be satisfied."""
-        if self.start < 0:
-            return Span(max(size + self.start, 0), size)
-        stop = size if self.stop is None else min(self.stop, size)
-        return Span(self.start, stop) if self.start < stop else None
+        start, stop = self
+        if start < 0:
+            return Span(max(size + start, 0), size)
+        if stop is None or stop > size:
+            stop = size
+        return _make(Span, (start, stop)) if start < stop else None

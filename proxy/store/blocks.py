@@ -1,7 +1,11 @@
 """Reading stored blocks: each is checked before this worker first serves it."""
 
 import asyncio
+import os
 import resource
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar, TypeVarTuple
 
 from proxy.origin.ranges import Span
 from proxy.store.catalog import SMALL_BODY
@@ -12,8 +16,15 @@ from proxy.store.files import BlockFile, Extent, ObjectFiles, Piece
 _PIECE_BYTES = 2**23
 # The most that a thread reads at once, so that the first byte does not wait for many blocks.
 _LOAD_BYTES = 2**22
+# Up to this, one copy and one write cost less than a write and a sendfile.
+_COPIED_BYTES = 2**14
 # Checking this much costs the loop less than a trip to a thread would.
 _INLINE_CHECK_BYTES = 2**18
+# Enough reads at once to keep an NVMe disk busy.
+_THREADS = 16
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 
 class DamagedBlockError(Exception):
@@ -27,6 +38,7 @@ class BlockReader:
         self._files = files
         self._open: dict[int, BlockFile] = {}
         self._idle: dict[int, BlockFile] = {}  # not used since the last sweep
+        self._threads = ThreadPoolExecutor(_THREADS, "disk-reader", initializer=_give_way)
         self._max_open = min(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 4096)
 
     def sweep(self) -> None:
@@ -35,6 +47,7 @@ class BlockReader:
 
     def close(self) -> None:
         self._open, self._idle = {}, {}
+        self._threads.shutdown(wait=False)
 
     def suspect(self, entry: Entry) -> None:
         """Open the entry's file afresh, and check each block again before it is next served."""
@@ -51,14 +64,17 @@ class BlockReader:
             return None
         try:
             if entry.size <= SMALL_BODY and entry.stored == entry.size:
-                entry.body = self._check_now(self._files.open(entry.id), entry)
+                body = self._check_now(self._files.open(entry.id), entry)
+                entry.body = None if body is None else bytes(body)
                 return None if entry.body is None else entry.body[start:stop]
             file = self._open.get(entry.id) or self._reopen(entry)
             if stop - start > _PIECE_BYTES:
-                span = Span(start, start + _PIECE_BYTES)
+                span = Span(start, stop := start + _PIECE_BYTES)
             step = entry.block_size
-            if entry.sound.find(0, start // step, -(-span.stop // step)) < 0:
-                return Extent(file, span) if file.is_resident(span) else None
+            if entry.sound.find(0, start // step, -(-stop // step)) < 0:
+                if stop - start <= _COPIED_BYTES:
+                    return file.read_if_resident(start, stop - start)
+                return Extent(file, span) if file.is_resident(start, stop) else None
             if entry.size <= _INLINE_CHECK_BYTES and self._check_now(file, entry):
                 return Extent(file, span)
         except OSError:
@@ -67,7 +83,7 @@ class BlockReader:
 
     async def open(self, entry: Entry) -> BlockFile:
         file = self._open.get(entry.id)
-        return file or self._keep(entry, await asyncio.to_thread(self._files.open, entry.id))
+        return file or self._keep(entry, await self._off_loop(self._files.open, entry.id))
 
     async def load(self, file: BlockFile, entry: Entry, span: Span, *, rehash: bool) -> Piece:
         """Read and check the start of a span of stored blocks, off the loop."""
@@ -76,10 +92,10 @@ class BlockReader:
         span = Span(span.start, min(span.stop, loaded.stop))
         sound = entry.sound  # if it is replaced meanwhile, what we found is out of date
         is_sound = not rehash and sound.find(0, blocks.start, blocks.stop) < 0
-        if is_sound and await asyncio.to_thread(file.page_in, span):
+        if is_sound and await self._off_loop(file.page_in, loaded):
             return Extent(file, span)
         try:
-            last_block = await asyncio.to_thread(_read_checked, file, entry, blocks)
+            last_block = await self._off_loop(_read_checked, file, entry, blocks)
         except DamagedBlockError as damage:
             if damage.block == blocks.start:
                 raise
@@ -91,14 +107,16 @@ class BlockReader:
             return last_block[span.start - loaded.start : span.stop - loaded.start]
         return Extent(file, span)
 
-    @staticmethod
-    async def page_in(extent: Extent) -> Extent:
+    async def page_in(self, extent: Extent) -> Extent:
         """The start of an extent that needs no check, once it is in the page cache."""
         file, (start, stop) = extent
         span = Span(start, min(stop, start + _LOAD_BYTES))
-        if not file.is_resident(span):
-            await asyncio.to_thread(file.page_in, span)
+        if not file.is_resident(*span):
+            await self._off_loop(file.page_in, span)
         return Extent(file, span)
+
+    def _off_loop(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> Awaitable[T]:
+        return asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
 
     def _reopen(self, entry: Entry) -> BlockFile:
         file = self._idle.pop(entry.id, None) or self._files.open(entry.id)
@@ -111,7 +129,7 @@ class BlockReader:
         return file
 
     @staticmethod
-    def _check_now(file: BlockFile, entry: Entry) -> bytes | None:
+    def _check_now(file: BlockFile, entry: Entry) -> memoryview | None:
         body = file.read_if_resident(0, entry.size)
         if body is None:
             return None
@@ -121,6 +139,11 @@ class BlockReader:
                 return None
             entry.sound[block] = 1
         return body
+
+
+def _give_way() -> None:
+    """On Linux this holds for the calling thread alone. The loop then need not wait for a core."""
+    os.nice(10)
 
 
 def _read_checked(file: BlockFile, entry: Entry, blocks: range) -> bytes:

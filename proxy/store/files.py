@@ -15,9 +15,8 @@ from proxy.store.entry import as_block_sum
 
 FOLDER_BITS = 10  # a folder holds 1,024 consecutive ids
 
-# Linux reads ahead in runs, so one page in this many bytes speaks well enough for the others.
-_PROBE_STEP = 2**20
-_NOWHERE = Span(0, 0)
+# Blocks are paged in whole, so one page speaks well enough for the mebibyte around it.
+_STRETCH_BITS = 20
 
 # ext4 writes a third faster into space that is allocated already. `os.posix_fallocate` will not
 # do, since where the file system cannot allocate, it writes zeros beside our other writers.
@@ -33,7 +32,7 @@ class BlockFile:
 
     def __init__(self, fd: int) -> None:
         self.fd = fd
-        self._resident = _NOWHERE
+        self._resident: set[int] = set()
 
     def __del__(self) -> None:
         os.close(self.fd)
@@ -47,7 +46,7 @@ class BlockFile:
         with open(os.devnull, "wb", buffering=0) as nowhere:
             return os.sendfile(nowhere.fileno(), self.fd, span.start, span.length) == span.length
 
-    def read_if_resident(self, start: int, length: int) -> bytes | None:
+    def read_if_resident(self, start: int, length: int) -> memoryview | None:
         """The bytes, if they can all be had without waiting for the disk."""
         buffer = bytearray(length)
         try:
@@ -56,21 +55,20 @@ class BlockFile:
             if error.errno != errno.EOPNOTSUPP:
                 return None
             count = os.preadv(self.fd, (buffer,), start)  # tmpfs, for one, cannot tell
-        return bytes(buffer) if count == length else None
+        return memoryview(buffer) if count == length else None
 
-    def is_resident(self, span: Span) -> bool:
-        """Whether the span is, by all signs, in the page cache."""
-        start, stop = span
-        if self._resident.start <= start and stop <= self._resident.stop:
-            return True
-        for offset in (*range(start, stop - 1, _PROBE_STEP), stop - 1):
-            if self.read_if_resident(offset, 1) is None:
-                return False
-        self._resident = span
+    def is_resident(self, start: int, stop: int) -> bool:
+        """Whether these bytes are, by all signs, in the page cache."""
+        for stretch in range(start >> _STRETCH_BITS, (stop - 1 >> _STRETCH_BITS) + 1):
+            if stretch not in self._resident:
+                last = min((stretch + 1) << _STRETCH_BITS, stop) - 1
+                if self.read_if_resident(last, 1) is None:
+                    return False
+                self._resident.add(stretch)
         return True
 
     def forget_residency(self) -> None:
-        self._resident = _NOWHERE
+        self._resident.clear()
 
     def write(self, offset: int, data: Chunk) -> None:
         rest = memoryview(data)
