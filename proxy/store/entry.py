@@ -103,7 +103,7 @@ class Entry(Description):
             raise DamagedRowError(f"the row of entry {self.id} fails its checksum")
         self.stamp = stamp
         self._facts = None
-        # The origin's last answer that was judged to match this row, which need not be judged again.
+        # The origin's last answer that was found to match this row, and need not be judged again.
         self.confirmation: Any = None
         if repairs != self.repairs:
             self.repairs = repairs
