@@ -11,14 +11,14 @@ from pathlib import Path
 
 import boto3
 
-from bench import figures, machine
+from bench import figures, machine, plots
 from bench.checks import BenchError
 from bench.rounds import Plan
 from bench.scenarios import Case, all_cases
 
 
 def main() -> int:
-    cases, plan = parse_arguments()
+    cases, plan, plot_folder = parse_arguments()
     if len(machine.CORES) < 2:
         sys.exit("The benchmark needs two cores: one for the server and one for the load.")
     os.sched_setaffinity(0, {machine.LOAD_CORE})
@@ -27,11 +27,14 @@ def main() -> int:
     print(f"{machine.describe()}, boto3 {boto3.__version__}.\n")
     print(f"Up to {plan.rounds} interleaved rounds. {figures.LEGEND}\n")
     print(figures.table_head(), flush=True)
-    measured = [run(name, case, plan) for name, case in cases.items()]
+    results: list[figures.Figure] = []
+    measured = [run(name, case, plan, results) for name, case in cases.items()]
+    if plot_folder:
+        plots.draw(results, plot_folder)
     return 0 if all(measured) else 1
 
 
-def parse_arguments() -> tuple[dict[str, Case], Plan]:
+def parse_arguments() -> tuple[dict[str, Case], Plan, Path | None]:
     cases = all_cases()
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument(
@@ -47,6 +50,9 @@ def parse_arguments() -> tuple[dict[str, Case], Plan]:
         metavar="FILE",
         help="sample warmget with py-spy, and append the folded stacks to FILE",
     )
+    parser.add_argument(
+        "--plots", type=Path, metavar="DIR", help="draw `eviction:epochs` and `warm` into DIR"
+    )
     arguments = parser.parse_intermixed_args()
     chosen: dict[str, Case] = {}
     for wanted in arguments.names:
@@ -54,13 +60,14 @@ def parse_arguments() -> tuple[dict[str, Case], Plan]:
         if not found:
             parser.error(f"nothing is called {wanted!r}; the cases are {', '.join(cases)}")
         chosen |= found
-    return chosen or cases, Plan(arguments.quick, arguments.profile)
+    return chosen or cases, Plan(arguments.quick, arguments.profile), arguments.plots
 
 
-def run(name: str, case: Case, plan: Plan) -> bool:
+def run(name: str, case: Case, plan: Plan, results: list[figures.Figure]) -> bool:
     try:
         for figure in case(plan):
             print(figure.row(), flush=True)
+            results.append(figure)
     except (BenchError, OSError) as error:
         print(
             f"{name} failed: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr

@@ -35,6 +35,10 @@ def below(limit: float) -> Target:
     return Target(f"< {limit}", lambda ours, _: ours < limit)
 
 
+def at_least(limit: float) -> Target:
+    return Target(f"≥ {limit:g}", lambda ours, _: ours >= limit)
+
+
 def exactly(value: float) -> Target:
     return Target(f"= {value}", lambda ours, _: ours == value)
 
@@ -67,12 +71,22 @@ class Series:
 
 
 @dataclass(frozen=True)
+class Point:
+    """Where a figure stands in a plot. Its values are multiplied by `scale`."""
+
+    plot: str
+    x: float
+    scale: float = 1
+
+
+@dataclass(frozen=True)
 class Figure:
     name: str
     ours: Series
     peer_name: str
     peer: Series
     target: Target
+    point: Point | None = None
 
     def row(self) -> str:
         ours, peer = median(self.ours.values), median(self.peer.values)

@@ -1,7 +1,7 @@
 """A stand-in for S3's reads, listings and uploads, cheap enough to share the load's core.
 
-It runs as `python -m bench.origin PORT DELAY BANDWIDTH`, serves the objects of `bench.objects`,
-and reports what it has served at /_/counters.
+It runs as `python -m bench.origin PORT DELAY BANDWIDTH [shared]`, serves the objects of
+`bench.objects`, and reports what it has served at /_/counters.
 """
 
 import asyncio
@@ -98,13 +98,27 @@ def upload_reply(method: str, query: str) -> Reply:
     return document(f"<{root}>{content}</{root}>")
 
 
-class Connection(asyncio.Protocol):
-    """Answers one client's requests in turn. A bandwidth of 0 means no limit."""
+@dataclass
+class Link:
+    """A limit of so many bytes a second, for one connection or for several. 0 means none."""
 
-    def __init__(self, counters: Counters, delay: float, bandwidth: int) -> None:
+    bandwidth: int
+    free_at: float = 0
+
+    async def carry(self, length: int) -> None:
+        # A late timer is made up for, but a stalled client earns no burst.
+        start = max(self.free_at, time.monotonic() - _PACING_SECONDS)
+        self.free_at = start + length / self.bandwidth
+        await asyncio.sleep(self.free_at - time.monotonic())
+
+
+class Connection(asyncio.Protocol):
+    """Answers one client's requests in turn."""
+
+    def __init__(self, counters: Counters, delay: float, link: Link) -> None:
         self._counters = counters
         self._delay = delay
-        self._bandwidth = bandwidth
+        self._link = link
         self._parser = httptools.HttpRequestParser(self)
         self._requests: asyncio.Queue[tuple[str, str, dict[str, str]]] = asyncio.Queue()
         self._writable = asyncio.Event()
@@ -170,7 +184,7 @@ class Connection(asyncio.Protocol):
         reply = read_object(item, headers)
         self._transport.write(reply.head())
         if method == "GET":
-            await (self._send_paced(reply.body) if self._bandwidth else self._send(reply.body))
+            await (self._send_paced if self._link.bandwidth else self._send)(reply.body)
 
     async def _listing(self, path: str, query: str) -> Reply | None:
         due = time.monotonic() + self._delay  # writing the page is part of the delay
@@ -198,24 +212,27 @@ class Connection(asyncio.Protocol):
             self._transport.write(piece)
 
     async def _send_paced(self, pieces: Iterable[memoryview]) -> None:
-        step = max(int(self._bandwidth * _PACING_SECONDS), 1)
-        due = time.monotonic()
+        step = max(int(self._link.bandwidth * _PACING_SECONDS), 1)
+        self._link.free_at = max(self._link.free_at, time.monotonic())
         for piece in pieces:
             for offset in range(0, len(piece), step):
                 part = piece[offset : offset + step]
-                # A late timer is made up for, but a stalled client earns no burst.
-                due = max(due, time.monotonic() - _PACING_SECONDS) + len(part) / self._bandwidth
-                await asyncio.sleep(due - time.monotonic())
+                await self._link.carry(len(part))
                 await self._send([part])
 
 
-async def serve(port: int, delay: float, bandwidth: int) -> None:
+async def serve(port: int, delay: float, bandwidth: int, *, shared: bool) -> None:
     counters = Counters()
+    common = Link(bandwidth) if shared else None
     server = await asyncio.get_running_loop().create_server(
-        lambda: Connection(counters, delay, bandwidth), "127.0.0.1", port, backlog=1024
+        lambda: Connection(counters, delay, common or Link(bandwidth)),
+        "127.0.0.1",
+        port,
+        backlog=1024,
     )
     await server.serve_forever()
 
 
 if __name__ == "__main__":
-    uvloop.run(serve(int(sys.argv[1]), float(sys.argv[2]), int(sys.argv[3])))
+    _, port, delay, bandwidth, *flags = sys.argv
+    uvloop.run(serve(int(port), float(delay), int(bandwidth), shared="shared" in flags))

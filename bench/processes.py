@@ -76,7 +76,7 @@ def running(
             [find_tool("taskset", "the Debian package util-linux"), "-c", str(core), *command],
             stdout=log,
             stderr=log,
-            env=_environment(),
+            env=environment(),
             cwd=Path(__file__).parent.parent,
             process_group=0,
             pass_fds=inherited,
@@ -117,7 +117,7 @@ def _end(process: subprocess.Popen[bytes], stop: signal.Signals) -> None:
         process.wait()
 
 
-def _environment() -> dict[str, str]:
+def environment() -> dict[str, str]:
     """Ours, less the user's own cloud credentials, warmget settings and HTTP proxies."""
     kept = {
         name: value

@@ -25,10 +25,14 @@ ROOMY_CACHE = 16 * GIB
 
 
 @contextmanager
-def origin(delay: float = 0, bandwidth: int = 0) -> Iterator[Server]:
-    """An origin `delay` seconds away, which gives each connection `bandwidth` bytes a second."""
+def origin(delay: float = 0, bandwidth: int = 0, *, shared: bool = False) -> Iterator[Server]:
+    """An origin `delay` seconds away, which gives each connection `bandwidth` bytes a second.
+
+    If it is `shared`, they have that much between them.
+    """
     port = free_port()
     command = [sys.executable, "-m", "bench.origin", str(port), str(delay), str(bandwidth)]
+    command += ["shared"] if shared else []
     with listening("direct", command, port, LOAD_CORE) as server:
         yield server
 
@@ -58,7 +62,9 @@ def warmget(
 
 
 @contextmanager
-def nginx(source: Server, tuning: str = "", cache_size: int = ROOMY_CACHE) -> Iterator[Server]:
+def nginx(
+    source: Server, tuning: str = "", cache_size: int = ROOMY_CACHE, more_zones: str = ""
+) -> Iterator[Server]:
     """nginx's `proxy_cache`, with the directives in `tuning` added to its location."""
     program = find_tool("nginx", "the Debian package nginx-light")
     template = Template(Path(__file__).with_name("nginx.conf").read_text())
@@ -72,6 +78,7 @@ def nginx(source: Server, tuning: str = "", cache_size: int = ROOMY_CACHE) -> It
                 origin_port=source.port,
                 cache_size=cache_size,
                 tuning=tuning,
+                more_zones=more_zones,
             )
         )
         command = ["env", f"NGINX={listener.fileno()};", program]

@@ -7,10 +7,11 @@ from functools import partial
 
 from bench import client, peers, servers, wrk
 from bench.checks import expect
-from bench.figures import NO_TARGET, Figure, Series, at_least_times, at_most_times
+from bench.figures import NO_TARGET, Figure, Point, Series, at_least_times, at_most_times
 from bench.listings import folder
 from bench.objects import KIB, MIB, Object, Part, Readable, dataset, size_name
 from bench.origin import Counters
+from bench.plots import THROUGHPUT
 from bench.processes import Server
 from bench.rounds import Plan, Turn, interleave
 
@@ -53,9 +54,10 @@ def warm(plan: Plan, size: int, *, ranged: bool) -> Iterator[Figure]:
 
     name = f"Warm {size_name(size)}{' ranges' if ranged else ''}"
     ours, nginx, *others = (Series.of(turns, lambda turn: turn.rate) for turns in results)
-    yield Figure(f"{name}, GETs/s", ours, "nginx", nginx, at_least_times(ratio))
+    point = None if ranged else Point(THROUGHPUT, size / KIB, scale=size / MIB)
+    yield Figure(f"{name}, GETs/s", ours, "nginx", nginx, at_least_times(ratio), point)
     for server, rates in zip(contenders[2:], others, strict=True):
-        yield Figure(f"{name}, GETs/s", ours, server.name, rates, NO_TARGET)
+        yield Figure(f"{name}, GETs/s", ours, server.name, rates, NO_TARGET, point)
     ours, nginx = (Series([turn.p99 * 1000 for turn in turns]) for turns in results[:2])
     yield Figure(f"{name}, p99, ms", ours, "nginx", nginx, at_most_times(1.5))
 
