@@ -65,6 +65,9 @@ class Gate:
         self._reached = threading.Event()
         self._released = threading.Event()
 
+    def is_reached(self):
+        return self._reached.is_set()
+
     def wait_until_reached(self):
         assert self._reached.wait(PATIENCE), f"no call came to the gate at {self.point}"
 

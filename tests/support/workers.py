@@ -24,9 +24,11 @@ class Worker:
     def __init__(self, world, process):
         self.world, self.process = world, process
 
+    def connect(self):
+        return wait_until(self._dial, "a connection reaches the worker")
+
     def send(self, method, target, headers=None, body=None):
-        connection = wait_until(self._dial, "a connection reaches the worker")
-        return _PinnedExchange(connection, method, target, headers, body)
+        return _PinnedExchange(self.connect(), method, target, headers, body)
 
     def begin_get(self, key, query=""):
         return self.send("GET", self.world.path(key, query))
