@@ -4,7 +4,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench fuzz
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/warmget demo $(ARGS)
@@ -20,6 +20,10 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m bench $(ARGS)
 
+# ARGS='--seconds 600 sigv4' gives one target longer.
+fuzz: $(VENV)/.installed-fuzz
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
 # One stamp for each extra, so that it is installed again only when the dependencies change.
 $(VENV)/.installed-demo: pyproject.toml | $(BIN)/pip
 	$(PIP_INSTALL) --editable '.[demo]'
@@ -29,6 +33,10 @@ $(VENV)/.installed-demo: pyproject.toml | $(BIN)/pip
 # the user's pip.conf. Compiling now saves each process that the tests start from doing it.
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python $(VENV) --compile-bytecode --editable '.[dev]'
+	@touch $@
+
+$(VENV)/.installed-fuzz: $(VENV)/.installed-dev
+	$(BIN)/uv pip install --quiet --python $(VENV) --editable '.[fuzz]'
 	@touch $@
 
 $(BIN)/uv: | $(BIN)/pip
