@@ -1,6 +1,7 @@
 """How many ranges a worker's downloads may fetch ahead, which bounds connections and memory."""
 
 from proxy.config.settings import Settings
+from proxy.errors import OriginError
 
 # A part waits in memory for its turn. S3 takes about as long to send this much as to begin.
 _PART_BYTES = 2**22
@@ -8,10 +9,16 @@ _PART_BYTES = 2**22
 _FULL_DOWNLOADS = 2
 
 
+def slow_down(setting: str) -> OriginError:
+    """To the cache and to jobs it is as if the origin had said so."""
+    return OriginError(503, "SlowDown", f"warmget is at its limits.{setting}. Try again shortly.")
+
+
 class Allowance:
     def __init__(self, settings: Settings) -> None:
         self.threshold = settings.origin.parallel_threshold
         self.width = settings.origin.parallel_ranges
+        self.fills = settings.limits.fills
         self._block_size = settings.cache.block_size
         self._total = _FULL_DOWNLOADS * self.width
         self._taken = 0

@@ -139,6 +139,8 @@ class EntryBody:
         if fill is None and entry.gone:
             raise DiskError("the entry has gone")
         if fill is None and not self._flights.is_under_way(entry.ref):
+            if not self._fills.has_room(self._remote):
+                raise DiskError("too many fills")  # the response may have begun: pass it through
             fill = self._fills.start(entry, entry.run(blocks), Feed(self._remote, rest))
         if fill is not None:
             self.follow(fill)

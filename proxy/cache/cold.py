@@ -74,7 +74,8 @@ class ColdGet:
             return HeldBody(content, span), await self._keep_whole(sighting, content, span.start)
 
         blocks = whole_blocks(coming, size, self._block_size)
-        entry = await self._store.insert(sighting, blocks, offset=span.start)
+        with self._supplies.fills.keeping_room(feed.remote):
+            entry = await self._store.insert(sighting, blocks, offset=span.start)
         if entry is None:
             return Passage(feed.aim(span)), Outcome.BYPASS
         body = EntryBody(self._supplies, entry, span, feed.remote)

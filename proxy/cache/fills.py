@@ -1,6 +1,10 @@
 """Who is fetching which blocks, so that each is fetched once."""
 
-from proxy.cache.feed import Feed
+import contextlib
+from collections.abc import Iterator
+
+from proxy.cache.allowance import slow_down
+from proxy.cache.feed import Feed, Remote
 from proxy.cache.fill import Fill
 from proxy.cache.tasks import Tasks
 from proxy.store.entry import Entry
@@ -14,9 +18,24 @@ class Fills:
         self._locks = store.volume.locks
         self._by_entry: dict[int, list[Fill]] = {}
         self._tasks = Tasks()
+        self._promised = 0
 
     async def close(self) -> None:
         await self._tasks.cancel()
+
+    def has_room(self, remote: Remote) -> bool:
+        return len(self._tasks) + self._promised < remote.demand.bucket.allowance.fills
+
+    @contextlib.contextmanager
+    def keeping_room(self, remote: Remote) -> Iterator[None]:
+        """For a fill that starts once its entry is in the index."""
+        if not self.has_room(remote):
+            raise slow_down("fills")
+        self._promised += 1
+        try:
+            yield
+        finally:
+            self._promised -= 1
 
     def covering(self, entry: Entry, block: int) -> Fill | None:
         """This worker's fill that is bringing the block."""

@@ -65,6 +65,8 @@ class RangedReads:
             return
         blocks = range(first, window.stop)[: max(self._credit(entry.id), 0) // entry.block_size]
         feed = Feed(remote._replace(eager=True), entry.span(blocks))
+        if not self._fills.has_room(remote):
+            return
         if blocks and (fill := self._fills.start(entry, entry.run(blocks), feed)):
             self._book(entry.id, 0, fill.span.length)
 

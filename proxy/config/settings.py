@@ -88,10 +88,28 @@ class OriginSettings:
 
 
 @dataclass(frozen=True)
+class LimitSettings:
+    """Each holds for one worker."""
+
+    connections: Annotated[int, whole_number(1)] = 16384
+    origin_requests: Annotated[int, whole_number(1)] = 2048
+    fills: Annotated[int, whole_number(1)] = 512
+    transfer_memory: Annotated[int, size_from("16MiB")] = 2**31
+    client_memory: Annotated[int, size_from("1MiB")] = 2**30
+    idle_timeout: Annotated[float, parse_timeout] = 600.0
+    head_timeout: Annotated[float, parse_timeout] = 30.0
+    # A data loader may leave a shard half read while its job saves a checkpoint.
+    stall_timeout: Annotated[float, parse_timeout] = 900.0
+    # Under the 30 s after which Kubernetes kills.
+    grace_period: Annotated[float, parse_duration] = 20.0
+
+
+@dataclass(frozen=True)
 class Settings:
     server: ServerSettings = field(default_factory=ServerSettings)
     cache: CacheSettings = field(default_factory=CacheSettings)
     origin: OriginSettings = field(default_factory=OriginSettings)
+    limits: LimitSettings = field(default_factory=LimitSettings)
     defaults: PropertyValues = field(default_factory=dict)
     buckets: Annotated[Mapping[str, PropertyValues], parse_bucket_tables] = field(
         default_factory=dict
