@@ -52,6 +52,7 @@ def distinct_keys(plan: Plan) -> Iterator[Figure]:
         wrk.load(warmget, objects, READERS) as load,
     ):
         _validate(warmget, objects)
+        load.run(2 * SECONDS)  # opens the connections to the origin, and reads each file once
         turns: list[Turn] = []
 
         def our_turn() -> float:

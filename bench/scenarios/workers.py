@@ -17,8 +17,8 @@ def cpu(plan: Plan) -> Iterator[Figure]:
         servers.origin() as origin,
         servers.warmget(origin, plan, "--workers", "2") as two,
         servers.warmget(origin, plan) as one,
-        warmed(two, objects, plan) as our_turn,
-        warmed(one, objects, plan) as peer_turn,
+        warmed(two, objects) as our_turn,
+        warmed(one, objects) as peer_turn,
         servers.counting(origin) as served,
     ):
         our_turn(), peer_turn()  # until each worker has met each object

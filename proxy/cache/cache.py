@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from typing import NamedTuple
 
-from proxy.cache.body import EntryBody, Supplies
+from proxy.cache.body import EntryBody, HeldBody, Supplies
 from proxy.cache.buckets import Buckets
 from proxy.cache.checks import Check
 from proxy.cache.cold import ColdGet
@@ -191,12 +191,16 @@ class Cache:
         entry, description, outcome = copy
         span = demand.span(entry.size)
         self._policy.on_read(entry.id, span.start)
+        if refreshed:
+            outcome = Outcome.REFRESHED
+        if entry.body is not None and not demand.bucket.properties.checksum_warm_get:
+            return Read(description, outcome, span, HeldBody(entry.body, span))
         remote = Remote(demand, description.facts, self._retries)
         is_partial = demand.byte_range is not None and entry.stored != entry.size
         if is_partial and not self._ranged.may_round_out(entry, span):
             return Read(description, Outcome.BYPASS, span, Passage(Feed(remote, span)))
         body = EntryBody(self._supplies, entry, span, remote)
-        return Read(description, Outcome.REFRESHED if refreshed else outcome, span, body)
+        return Read(description, outcome, span, body)
 
     async def _start(
         self, read: Read, demand: Demand, wanted: Callable[[Description], bool]

@@ -49,11 +49,12 @@ class Validator:
     async def check(self, entry: Entry, demand: Demand, *, read_ahead: bool) -> Check:
         """Ask the origin and, while it answers, bring in the copy's first bytes from the disk."""
         answer = self._checks.ask(demand)
-        await asyncio.sleep(0)  # the HEAD leaves first
-        span = demand.span(entry.size)
-        if read_ahead and span.length and entry.holds(span):
-            with contextlib.suppress(DiskError):
-                await self._store.read(entry, span)
+        if read_ahead and entry.body is None:
+            await asyncio.sleep(0)  # the HEAD leaves first
+            span = demand.span(entry.size)
+            if span.length and entry.holds(span):
+                with contextlib.suppress(DiskError):
+                    await self._store.read(entry, span)
         return await answer
 
     async def judge(self, entry: Entry, demand: Demand, check: Check) -> Description | None:
