@@ -1,14 +1,16 @@
 """The 99th percentile of warm reads at a moderate load while a job runs, beside the same idle."""
 
 import os
+import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from bench import client, jobs, machine, servers, wrk
 from bench.checks import BenchError
 from bench.figures import Figure, Series, at_most_times
 from bench.listings import folder
-from bench.objects import ENDING_SIZE, KIB, dataset
+from bench.objects import ENDING_SIZE, KIB, MIB, dataset
 from bench.rounds import Plan, Turn, interleave
 
 # Some 6,000 GETs a second.
@@ -33,8 +35,12 @@ def beside_a_job(plan: Plan, name: str, request: jobs.Job, seeded: int) -> Itera
             client.read(warmget, objects, connections=32)
 
         def busy_turn() -> Turn:
-            with jobs.running(warmget, request) as job:
-                turn = load.run(SECONDS)
+            machine.touch_page_cache(256 * MIB)
+            with ThreadPoolExecutor(1) as pool:
+                reading = pool.submit(load.run, SECONDS)
+                time.sleep(SECONDS / 20)  # the job starts under load, as beside a training run
+                with jobs.running(warmget, request) as job:
+                    turn = reading.result()
             if not job["done"] + job["skipped"]:
                 raise BenchError(f"the job made no headway: {job}")
             return turn

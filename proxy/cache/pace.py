@@ -5,11 +5,10 @@ import time
 
 from proxy.store.recency import Recency
 
-# A step takes some hundreds of microseconds, so this leaves readers most of the time. It is also
-# the shortest sleep that the loop has.
-_PAUSE_SECONDS = 0.001
-# Reads further apart than this seldom meet a job's step.
-_QUIET_SECONDS = 0.003
+# A step takes some hundreds of microseconds, so this leaves readers most of the time.
+_PAUSE_SECONDS = 0.002
+# Longer than a hiccup of the machine, after which a job must not burst out at full speed.
+_QUIET_SECONDS = 0.02
 
 
 class Pace:

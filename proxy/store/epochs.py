@@ -44,7 +44,8 @@ class _Cell:
     LAST_WAS_SEEN = 8
     GRACE = 9
     SCOUT_REFUSED = 10
-    COUNT = 11
+    LAST_WAS_THIRD = 11
+    COUNT = 12
 
 
 _FIXED_POINT = 2**24
@@ -60,8 +61,12 @@ class EpochPolicy(Policy):
         self._previous_visits = shared_integers(ENTRY_SLOTS)
 
     def on_read(self, entry_id: int, offset: int) -> None:
-        if self._cells[_Cell.BURST] and not offset:
-            self._note_visit(entry_id)
+        cells = self._cells
+        if cells[_Cell.BURST]:
+            if offset:  # time counts every range of a visit, so third visits must too
+                cells[_Cell.NEW_THIRD_VISITS] += cells[_Cell.LAST_WAS_THIRD]
+            else:
+                self._note_visit(entry_id)
         self._recency.touch(entry_id)
 
     def on_insert(self, entry_id: int, ref: ObjectRef) -> None:
@@ -113,7 +118,8 @@ class EpochPolicy(Policy):
             return
         previous_at = self._previous_visits[entry_id % ENTRY_SLOTS]
         self._previous_visits[entry_id % ENTRY_SLOTS] = used_at
-        if previous_at > cells[_Cell.VICTIM_USED_AT]:
+        cells[_Cell.LAST_WAS_THIRD] = previous_at > cells[_Cell.VICTIM_USED_AT]
+        if cells[_Cell.LAST_WAS_THIRD]:
             cells[_Cell.NEW_THIRD_VISITS] += 1
             if previous_at > cells[_Cell.LATEST_FIRST_OF_THREE]:
                 cells[_Cell.LATEST_FIRST_OF_THREE] = previous_at

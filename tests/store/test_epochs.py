@@ -129,6 +129,12 @@ def test_other_workloads_hit_no_less_than_under_lru(name):
     assert Model(500).hit_rate(trace) >= Model(500, lru=True).hit_rate(trace) - luck
 
 
+def test_alternating_working_sets_read_in_ranges_hit_no_less_than_under_lru():
+    visits = working_sets(300, [0, 300] * 3)
+    trace = [(number, block) for number, _ in visits for block in range(8)]
+    assert Model(8 * 500).hit_rate(trace) >= Model(8 * 500, lru=True).hit_rate(trace)
+
+
 def test_a_cache_left_full_by_an_earlier_job_takes_a_new_one_at_once():
     cache = Model(1000)
     cache.hit_rate(joined(epochs(range(2000), 3)))
