@@ -1,0 +1,58 @@
+"""No story gets an answer that the reference forbids, unless a bug has been planted."""
+
+from collections import Counter
+
+import pytest
+from hypothesis import HealthCheck, Phase, seed, settings
+from hypothesis.stateful import run_state_machine_as_test
+
+from proxy.cache.feed import Remote
+from proxy.cache.validation import Validator
+from proxy.origin.ranges import ByteRange
+from proxy.store import doubts
+from tests.model.machine import Machine
+from tests.model.reference import BreachError
+from tests.support.scale import SCALE
+
+pytestmark = pytest.mark.timeout(112 * SCALE)
+
+
+def tell_stories(origin, examples, *, hit_lane=True, **options):
+    tally = Counter()
+    run_state_machine_as_test(
+        seed(int(hit_lane))(lambda: Machine(origin, tally, hit_lane=hit_lane)),
+        settings=settings(
+            max_examples=examples,
+            stateful_step_count=30,
+            suppress_health_check=list(HealthCheck),
+            report_multiple_bugs=False,
+            **options,
+        ),
+    )
+    return tally
+
+
+@pytest.mark.parametrize("hit_lane", [True, False], ids=["lane", "aiohttp"])
+def test_every_answer_is_one_that_the_model_allows(scripted, hit_lane):
+    tally = tell_stories(scripted, 20 * SCALE, hit_lane=hit_lane)
+    print(dict(tally))
+    situations = {"HIT", "MISS", "VALIDATED", "REFRESHED", 404, "held downloads", "restarts"}
+    assert situations <= set(+tally)
+
+
+async def open_whatever_is_there(remote, span):
+    return await remote.demand.bucket.origin.get(remote.demand.ref, ByteRange(*span))
+
+
+BUGS = {
+    "no If-Match": ((Remote, "open", open_whatever_is_there), "wrong bytes"),
+    "no fence": ((doubts, "covers", lambda *_: False), "stale"),
+    "no validation": ((Validator, "trusts", lambda _, entry, __: not entry.doubted), "stale"),
+}
+
+
+@pytest.mark.parametrize(("patch", "symptom"), BUGS.values(), ids=BUGS)
+def test_the_model_catches_a_planted_bug(scripted, monkeypatch, patch, symptom):
+    monkeypatch.setattr(*patch)
+    with pytest.raises(BreachError, match=symptom):
+        tell_stories(scripted, 100, phases=[Phase.generate])
