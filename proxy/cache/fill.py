@@ -15,7 +15,7 @@ from proxy.errors import ChecksumError, DiskError, ObjectChangedError, OriginErr
 from proxy.origin.protocol import Chunk
 from proxy.origin.ranges import Span
 from proxy.store.entry import ABSENT, Entry
-from proxy.store.files import BlockFile, BlockWriter, Extent
+from proxy.store.files import BlockFile, BlockWriter, CutShortError, Extent
 from proxy.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -90,6 +90,8 @@ class Fill:
                 await self._download()
         except TimeoutError:
             pass  # nobody came back for it
+        except CutShortError:
+            await self._store.remove(self.entry)
         except OSError as error:
             self._failure = self._store.health.failed(error)
         except S3Error as error:

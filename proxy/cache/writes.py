@@ -40,7 +40,9 @@ async def writing(
     pending, draft = PendingWrite(), Draft(store, write)
     try:
         try:
+            pending.is_settled = True  # if it is refused here, the origin never hears of it
             await store.record_write(write, FOREVER)
+            pending.is_settled = False
             if payload_length is not None and bucket.properties.cache_on_write:
                 await draft.open(payload_length)
                 pending.observer = draft.append

@@ -35,7 +35,7 @@ class Catalog:
         self._shared = volume.shared
         self._stamps = volume.shared.stamps
         self._health = health
-        self._connection = Connection(volume)
+        self.connection = Connection(volume)
         self._hot: OrderedDict[ObjectRef, Entry] = OrderedDict()
         self._hot_bytes = 0
         self._is_full = False
@@ -43,7 +43,7 @@ class Catalog:
         self._absent: dict[ObjectRef, int] = {}  # with the stamp under which each was not found
 
     def close(self) -> None:
-        self._connection.close()
+        self.connection.close()
 
     def lookup(self, ref: ObjectRef, *, in_passing: bool = False) -> Entry | None:
         """The object's entry. An index that cannot be read has none.
@@ -58,7 +58,7 @@ class Catalog:
         if self._absent.get(ref) == stamp:
             return None
         try:
-            row = self._connection.get().execute(_BY_NAME, ref).fetchone()
+            row = self.connection.get().execute(_BY_NAME, ref).fetchone()
             if known is not None:
                 if row is not None and row[0] == known.id:
                     known.update(row, stamp)
@@ -91,7 +91,7 @@ class Catalog:
         if entry.gone or entry.stamp == stamp:
             return
         try:
-            row = self._connection.get().execute(_BY_NAME, entry.ref).fetchone()
+            row = self.connection.get().execute(_BY_NAME, entry.ref).fetchone()
             entry.gone = row is None or row[0] != entry.id
             if not entry.gone:
                 entry.update(row, stamp)

@@ -107,6 +107,8 @@ def insert(
     file = transaction.create_file(row[0])
     if isinstance(content, bytes):
         file.write(0, content)
+    else:
+        file.set_length(description.size)
     return row, transaction.changed(ref)
 
 

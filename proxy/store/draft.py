@@ -14,7 +14,7 @@ from proxy.store import changes, doubts
 from proxy.store.changes import Sighting
 from proxy.store.description import Description
 from proxy.store.entry import Entry
-from proxy.store.files import BlockWriter
+from proxy.store.files import BlockWriter, CutShortError
 from proxy.store.store import Store
 from proxy.store.transaction import Transaction
 
@@ -57,6 +57,8 @@ class Draft:
         try:
             self._sums |= await asyncio.to_thread(self._writer.write, data)
             self.length += len(data)
+        except CutShortError:
+            self._writer = None
         except OSError as error:
             self._writer = None
             self._store.health.failed(error)

@@ -4,13 +4,13 @@ import contextlib
 import ctypes
 import errno
 import os
-from pathlib import Path
 from typing import NamedTuple
 
 import xxhash
 
 from proxy.origin.protocol import Chunk
 from proxy.origin.ranges import Span
+from proxy.store.directory import CacheDirectory
 from proxy.store.entry import as_block_sum
 
 FOLDER_BITS = 10  # a folder holds 1,024 consecutive ids
@@ -23,6 +23,10 @@ _STRETCH_BITS = 20
 _ALLOCATE_BYTES = 2**16
 _fallocate = ctypes.CDLL(None).fallocate
 _fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
+
+
+class CutShortError(Exception):
+    """Someone has truncated an object's file."""
 
 
 class BlockFile:
@@ -70,6 +74,14 @@ class BlockFile:
     def forget_residency(self) -> None:
         self._resident.clear()
 
+    def set_length(self, size: int) -> None:
+        os.ftruncate(self.fd, size)
+
+    def check_length(self, size: int) -> None:
+        """Writing to a file that was cut would turn its lost blocks into holes, read as zeros."""
+        if os.fstat(self.fd).st_size < size:
+            raise CutShortError
+
     def write(self, offset: int, data: Chunk) -> None:
         rest = memoryview(data)
         if len(rest) >= _ALLOCATE_BYTES:
@@ -101,6 +113,7 @@ class BlockWriter:
 
     def write(self, data: Chunk) -> dict[int, int]:
         """Returns the checksums of the blocks that `data` completes. May block."""
+        self._file.check_length(self._size)
         self._file.write(self._offset, data)
         sums = {}
         rest = memoryview(data)
@@ -118,8 +131,9 @@ class BlockWriter:
 
 
 class ObjectFiles:
-    def __init__(self, root: Path) -> None:
-        self._root = str(root)
+    def __init__(self, directory: CacheDirectory) -> None:
+        self._directory = directory
+        self._root = str(directory.objects)
 
     def path(self, entry_id: int) -> str:
         return f"{self._root}/{entry_id >> FOLDER_BITS:x}/{entry_id:x}"
@@ -132,6 +146,7 @@ class ObjectFiles:
         try:
             return self.open(entry_id, flags)
         except FileNotFoundError:
+            self._directory.mark()  # without its marker, what we make would look foreign
             for folder in (self._root, os.path.dirname(self.path(entry_id))):
                 with contextlib.suppress(FileExistsError):
                     os.mkdir(folder, 0o700)

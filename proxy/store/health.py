@@ -25,6 +25,11 @@ class Health:
     def degraded(self) -> bool:
         return bool(self._cells[Cell.DEGRADED])
 
+    @property
+    def needs_probe(self) -> bool:
+        """Distrust outlasts `degraded` if it begins just as a probe succeeds."""
+        return self.degraded or self.distrustful
+
     def failed(self, cause: Exception) -> DiskError:
         if not self.degraded:
             log.error("the cache's disk is failing, so reads go to the origin: %s", cause)

@@ -44,13 +44,6 @@ async def reconcile(store: Store) -> None:
     await _finish_walks(store)
 
 
-def restore_file(transaction: Transaction) -> None:
-    """Write the file again if it was deleted under us."""
-    pins = transaction.volume.pins
-    if pins.all() and not pins.path.exists():
-        pins.write(set(pins.all()))
-
-
 async def _finish_walks(store: Store) -> None:
     while await store.change(_step):
         pass

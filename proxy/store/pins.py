@@ -1,15 +1,13 @@
 """The pinned prefixes: user data, in a durable file apart from the index."""
 
 import json
-from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 
-from proxy.counters import shared_integers
 from proxy.errors import StartError
 from proxy.origin.protocol import ObjectRef
-from proxy.store.directory import write_durably
+from proxy.store.kept_file import KeptFile
 
 
 class Pin(NamedTuple):
@@ -24,15 +22,17 @@ class _Document(msgspec.Struct):
 class PinFile:
     """Made before the workers fork. After that, use it only under the index's lock."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._edits = shared_integers(1)
-        self._edits_seen = 0
+    def __init__(self, file: KeptFile) -> None:
+        self.file = file
+        self._edition = 0
         self._prefixes: dict[str, tuple[str, ...]] = {}
         try:
-            self._read()
-        except OSError as error:
-            raise StartError(f"{error}; mend the file, or delete it to unpin everything") from error
+            self._current()
+        except (ValueError, msgspec.DecodeError) as error:
+            raise StartError(
+                f"cannot read the pins in {file.path}: {error}; "
+                "mend the file, or delete it to unpin everything"
+            ) from error
 
     def all(self) -> list[Pin]:
         by_bucket = self._current().items()
@@ -46,20 +46,10 @@ class PinFile:
         prefixes: dict[str, tuple[str, ...]] = {}
         for bucket, prefix in sorted(pins):
             prefixes[bucket] = (*prefixes.get(bucket, ()), prefix)
-        write_durably(self.path, json.dumps({"pins": prefixes}, indent=2).encode())
-        self._prefixes = prefixes
-        self._edits_seen = self._edits[0] = self._edits[0] + 1
+        self.file.write(json.dumps({"pins": prefixes}, indent=2).encode())
 
     def _current(self) -> dict[str, tuple[str, ...]]:
-        if self._edits_seen != self._edits[0]:
-            self._read()
-            self._edits_seen = self._edits[0]
+        if self._edition != self.file.edition:
+            self._prefixes = msgspec.json.decode(self.file.read(), type=_Document).pins
+            self._edition = self.file.edition
         return self._prefixes
-
-    def _read(self) -> None:
-        try:
-            self._prefixes = msgspec.json.decode(self.path.read_bytes(), type=_Document).pins
-        except FileNotFoundError:
-            return
-        except (OSError, ValueError, msgspec.DecodeError) as error:
-            raise OSError(f"cannot read the pins in {self.path}: {error}") from error

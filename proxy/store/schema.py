@@ -5,7 +5,7 @@ import sqlite3
 import time
 from pathlib import Path
 
-from proxy.store.directory import FORMAT, refuse_newer_format
+from proxy.store.directory import APPLICATION_ID, FORMAT, refuse_newer_format
 
 PAGE_SIZE = 4096
 
@@ -93,6 +93,9 @@ def connect(path: Path, capacity: int) -> sqlite3.Connection:
         db.execute("PRAGMA temp_store = MEMORY")
         db.execute(f"PRAGMA wal_autocheckpoint = {log_budget(capacity) // 4 // PAGE_SIZE}")
         db.execute(f"PRAGMA journal_size_limit = {log_budget(capacity) // 2}")
+    except UnicodeDecodeError as error:  # SQLite's complaint quotes the damaged text
+        db.close()
+        raise sqlite3.DatabaseError("its schema is malformed") from error
     except sqlite3.Error:
         db.close()
         raise
@@ -111,6 +114,7 @@ def create(path: Path) -> None:
             {_TABLES}
             INSERT INTO sqlite_sequence VALUES ('entries', {time.time_ns() // 1000});
             PRAGMA user_version = {FORMAT};
+            PRAGMA application_id = {int.from_bytes(APPLICATION_ID)};
             COMMIT;
             PRAGMA journal_mode = WAL;
         """)
@@ -127,4 +131,8 @@ def check_format(db: sqlite3.Connection, path: Path) -> None:
 
 def is_damage(error: Exception) -> bool:
     """Whether the index itself is at fault, and not the disk under it."""
+    if type(error) is sqlite3.OperationalError:
+        # A table is missing, the log has been cut short, or (with no code) text is not UTF-8.
+        code = getattr(error, "sqlite_errorcode", None)
+        return code in (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_IOERR_SHORT_READ, None)
     return type(error) in (sqlite3.DatabaseError, sqlite3.IntegrityError)

@@ -24,7 +24,10 @@ class Cell:
     TRUSTED_AFTER = 2  # an entry last checked before this time is validated before use
     DEGRADED = 3  # whether the disk is failing
     DOUBTED_UNTIL = 4  # the end of the last doubt that could not be recorded
-    COUNT = 5
+    INDEX_IS_OPEN = 5  # whether it may be used: it has been recovered, and is still ours
+    RUN_IS_RECORDED = 6  # whether the next start could tell that this run ended badly
+    JOBS_SIZE = 7  # what jobs' records and lists took on disk, when last measured
+    COUNT = 8
 
 
 class Shared:

@@ -8,6 +8,7 @@ from proxy.origin.protocol import ObjectRef
 from proxy.store import schema
 from proxy.store.entry import Row
 from proxy.store.haul import Haul
+from proxy.store.shared import Cell
 from proxy.store.transaction import Transaction
 
 _DISK_BLOCK = 4096
@@ -107,7 +108,8 @@ def _unpinned_reach(transaction: Transaction, amount: int, spare: int) -> bool:
 def _room_for_objects(transaction: Transaction) -> int:
     capacity = transaction.volume.settings.size
     (pages,) = transaction.db.execute("PRAGMA page_count").fetchone()
-    return capacity - int(pages) * schema.PAGE_SIZE - schema.log_budget(capacity) - _FIXED_COST
+    index = int(pages) * schema.PAGE_SIZE + schema.log_budget(capacity)
+    return capacity - index - transaction.volume.shared.cells[Cell.JOBS_SIZE] - _FIXED_COST
 
 
 def _charge_of(transaction: Transaction, entry_id: int) -> int:

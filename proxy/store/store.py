@@ -14,9 +14,10 @@ from proxy.store.blocks import BlockReader, DamagedBlockError
 from proxy.store.catalog import SMALL_BODY, Catalog
 from proxy.store.changes import Sighting
 from proxy.store.entry import Entry
-from proxy.store.files import BlockFile, Extent, Piece
+from proxy.store.files import BlockFile, CutShortError, Extent, Piece
 from proxy.store.haul import Haul
 from proxy.store.health import DISK_FAILURES, Health
+from proxy.store.shared import Cell
 from proxy.store.transaction import Transaction
 from proxy.store.volume import Volume
 from proxy.store.writer import Writer
@@ -39,9 +40,18 @@ class Store:
         hot = list(self.catalog.hot_ids())
         with contextlib.suppress(DiskError):
             await self.change(lambda transaction: changes.record_uses(transaction, hot))
+        with contextlib.suppress(OSError):
+            if self.has_lost_index(self.volume.shared.cells[Cell.INDEX_EPOCH]):
+                self.volume.shut_index()  # so that the stop does not pass for a clean one
         await self._writer.close()
         self.catalog.close()
         self.blocks.close()
+
+    def has_lost_index(self, epoch: int) -> bool:
+        """Whether any of the index's files has been deleted under this worker. May block."""
+        connections = self._writer.connection, self.catalog.connection
+        is_detached = any(connection.is_detached(epoch) for connection in connections)
+        return is_detached or not self.volume.directory.index.exists()
 
     async def change(self, change: Callable[[Transaction], T], *, urgent: bool = True) -> T:
         """Run a function in a transaction. Raises `DiskError`."""
@@ -96,7 +106,8 @@ class Store:
         def reserve_and_open(transaction: Transaction) -> BlockFile | None:
             try:
                 file = self.volume.files.open(entry.id, os.O_RDWR)
-            except FileNotFoundError:
+                file.check_length(entry.size)
+            except (FileNotFoundError, CutShortError):
                 transaction.delete(entry.id, entry.ref)
                 return None
             return file if changes.reserve(transaction, entry, blocks, haul) else None
@@ -149,23 +160,38 @@ class Store:
         self.catalog.refresh(entry)
 
     async def record_write(self, write: doubts.Write, until: int) -> None:
-        """Drop each cached version of the written keys, and doubt whatever lands before `until`."""
+        """Drop each cached version of the written keys, and doubt whatever lands before `until`.
+
+        Raises `DiskError` for a write yet to be sent that the next start could not learn of.
+        """
 
         async def record() -> None:
             has_more = await self.change(lambda txn: changes.record_write(txn, write, until))
             while has_more:
                 has_more = await self.change(lambda txn: changes.drop_written(txn, write))
 
-        await self._insist(record(), 0 if until == doubts.FOREVER else until)
+        is_over = until != doubts.FOREVER
+        left_a_trace = await self._insist(record(), until if is_over else 0)
+        if not (left_a_trace or is_over) and await asyncio.to_thread(self._would_be_trusted):
+            raise DiskError("a write could not be recorded, so the old object might come back")
 
-    async def _insist(self, change: Awaitable[None], doubted_until: int = 0) -> None:
-        """Make a change on which freshness depends, or else stop trusting the cache."""
+    def _would_be_trusted(self) -> bool:
+        """Whether there is an index that looks as if its last run had stopped cleanly."""
+        is_recorded = self.volume.shared.cells[Cell.RUN_IS_RECORDED]
+        return not is_recorded and os.path.exists(self.volume.directory.index)
 
-        async def attempt() -> None:
+    async def _insist(self, change: Awaitable[None], doubted_until: int = 0) -> bool:
+        """Make a change on which freshness depends, or else stop trusting the cache.
+
+        Returns False if the disk took neither the change nor a note of its loss.
+        """
+
+        async def attempt() -> bool:
             try:
                 await change
             except DiskError:
                 self.health.distrust_everything(doubted_until)
-                await asyncio.to_thread(self.volume.directory.note_lost_change)
+                return await asyncio.to_thread(self.volume.directory.note_lost_change)
+            return True
 
-        await asyncio.shield(attempt())
+        return await asyncio.shield(attempt())

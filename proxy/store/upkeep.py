@@ -3,13 +3,15 @@
 import asyncio
 import contextlib
 import itertools
+import logging
 import os
 import shutil
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from proxy.errors import DiskError
-from proxy.store import doubts, pinning, space
+from proxy.store import doubts, pinning, schema, space
 from proxy.store.draft import discard_drafts
 from proxy.store.files import FOLDER_BITS
 from proxy.store.health import DISK_FAILURES
@@ -18,12 +20,15 @@ from proxy.store.shared import Cell
 from proxy.store.store import Store
 from proxy.store.transaction import Transaction
 
+log = logging.getLogger(__name__)
+
 _TICK_SECONDS = 1.0
 _TICKS_BETWEEN_TIDYING = 60
 _TRIM_BATCH = 256
 _SHRINK_AT_START_SECONDS = 0.5
 _SWEEP_PAUSE_SECONDS = 0.05  # between folders: a million objects take about a minute
 _PROBE_BYTES = 2**16
+_CHECKPOINT_WAIT_MS = 100
 
 
 class Upkeep:
@@ -33,6 +38,7 @@ class Upkeep:
         self._cells = store.volume.shared.cells
         self._properties = properties
         self._is_first_worker = store.worker == 0
+        self._mender = ThreadPoolExecutor(1, "upkeep")
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -46,23 +52,39 @@ class Upkeep:
             task.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await task
+            await asyncio.to_thread(self._mender.shutdown)  # it must not outlast our hold
 
     async def _run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
+
+            def reclaim() -> None:
+                tasks.create_task(_surviving(self._reclaim_space()))
+
             if self._is_first_worker:
-                tasks.create_task(self._reclaim_space())
+                reclaim()
             for tick in itertools.count(1):
                 await asyncio.sleep(_TICK_SECONDS)
                 self._store.blocks.sweep()
-                if await self._replace_lost_index():
-                    await self._attempt(pinning.restore_file)
-                    tasks.create_task(self._reclaim_space())
-                with contextlib.suppress(DiskError):
-                    await self._properties.restore()
-                if self._store.health.degraded:
-                    await self._attempt(self._probe)
+                await _surviving(self._tend(reclaim))
                 if self._is_first_worker and tick % _TICKS_BETWEEN_TIDYING == 0:
-                    await self._attempt(self._forget_doubts)
+                    await _surviving(self._tidy())
+
+    async def _tend(self, on_new_index: Callable[[], None]) -> None:
+        try:
+            if await asyncio.wrap_future(self._mender.submit(self._mend_directory)):
+                on_new_index()
+            await self._properties.restore()
+        except DISK_FAILURES as error:
+            self._store.health.failed(error)
+        else:
+            if self._store.health.needs_probe:
+                await self._attempt(self._probe)
+
+    async def _tidy(self) -> None:
+        await self._attempt(self._forget_doubts)
+        with contextlib.suppress(OSError):
+            self._cells[Cell.JOBS_SIZE] = await asyncio.to_thread(self._volume.directory.jobs_size)
+        await self._shrink()
 
     async def _shrink(self) -> None:
         """Evict what a larger size had let in."""
@@ -82,32 +104,41 @@ class Upkeep:
     def _forget_doubts(self, transaction: Transaction) -> None:
         doubts.forget_lapsed(transaction.db, self._volume.shared.now())
 
-    async def _replace_lost_index(self) -> bool:
-        health = self._store.health
+    def _mend_directory(self) -> bool:
+        """Returns whether the index has been opened anew."""
+        volume = self._volume
+        with volume.locks.holding_index():
+            try:
+                volume.directory.mark()
+            except BlockingIOError:
+                volume.shut_index()
+                raise
+            damage = self._damage()
+            if is_new := bool(damage) or not volume.is_open:
+                # The doubts go with the index, so what is in flight must not be trusted.
+                volume.shut_index()
+                volume.open_index(damage)
+            volume.pins.file.restore()
+            self._cut_log()
+        return is_new
+
+    def _damage(self) -> str | None:
         epoch = self._cells[Cell.INDEX_EPOCH]
-        try:
-            if not await asyncio.to_thread(self._directory_is_whole):
-                health.damage = "it was deleted", epoch
-            if health.damage is None:
-                return False
-            await asyncio.to_thread(self._replace_index, *health.damage)
-        except DISK_FAILURES as error:
-            health.failed(error)
-            return False
-        health.damage = None
-        return True
+        if not self._volume.is_open:
+            return None
+        if self._store.has_lost_index(epoch):
+            return "a file of it was deleted"
+        reason, found_in = self._store.health.damage or (None, epoch)
+        return reason if found_in == epoch else None
 
-    def _directory_is_whole(self) -> bool:
-        if self._is_first_worker:
-            self._volume.directory.mark()
-        return self._volume.directory.index.exists()
-
-    def _replace_index(self, reason: str, epoch: int) -> None:
-        with self._volume.locks.holding_index():
-            if epoch == self._cells[Cell.INDEX_EPOCH]:  # or else another worker was first
-                # The doubts are lost with the index, so what is in flight must not be trusted.
-                self._store.health.distrust_everything()
-                self._volume.replace_index(reason)
+    def _cut_log(self) -> None:
+        """SQLite lets the log grow for as long as any reader holds on to an old state."""
+        if self._volume.directory.log_size() > schema.log_budget(self._volume.settings.size):
+            with contextlib.closing(self._volume.connect()) as db:
+                db.execute(f"PRAGMA busy_timeout = {_CHECKPOINT_WAIT_MS}")
+                is_blocked, *_ = db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+            if is_blocked:
+                raise OSError("a reader of the index keeps its log from being emptied")
 
     def _probe(self, transaction: Transaction) -> None:
         """End the degraded state if both a file and the index can be written."""
@@ -126,7 +157,7 @@ class Upkeep:
         """Shrink to a lowered size, empty the trash, and delete files that no entry owns."""
         with contextlib.suppress(DiskError):
             await pinning.reconcile(self._store)
-        await self._shrink()
+        await self._tidy()
         with contextlib.suppress(OSError):
             for path in await asyncio.to_thread(self._discarded_folders):
                 await asyncio.to_thread(shutil.rmtree, path, ignore_errors=True)
@@ -144,3 +175,11 @@ class Upkeep:
         for orphan in set(self._volume.files.ids(folder)) - {entry_id for (entry_id,) in rows}:
             self._volume.files.delete(orphan)
         self._volume.files.prune(folder)
+
+
+async def _surviving(chore: Awaitable[None]) -> None:
+    """Nothing else would bring the cache back from trouble, so no chore may end the upkeep."""
+    try:
+        await chore
+    except Exception:
+        log.exception("a chore of the cache's upkeep failed")

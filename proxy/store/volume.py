@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import sqlite3
-from pathlib import Path
+from contextlib import closing
 
 from proxy.config.settings import CacheSettings
 from proxy.errors import StartError
@@ -11,6 +11,8 @@ from proxy.store import doubts, schema
 from proxy.store.directory import CacheDirectory
 from proxy.store.epochs import EpochPolicy
 from proxy.store.files import ObjectFiles
+from proxy.store.health import Health
+from proxy.store.kept_file import KeptFile
 from proxy.store.locks import Locks
 from proxy.store.pins import PinFile
 from proxy.store.policy import Policy
@@ -19,102 +21,131 @@ from proxy.store.shared import Cell, Shared
 
 log = logging.getLogger(__name__)
 
-_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _POLICIES: dict[str, type[Policy]] = {"epoch": EpochPolicy, "lru": Policy}
 
 
 class Volume:
     def __init__(self, settings: CacheSettings) -> None:
         self.settings = settings
-        self.directory = CacheDirectory(settings.dir)
-        self.files = ObjectFiles(self.directory.objects)
         self.shared = Shared()
-        self.locks = Locks()
         self.recency = Recency()
         self.policy = _POLICIES[settings.policy](self.recency)
-        try:
-            self.pins = PinFile(self.directory.pins)
-            self._recover()
-        except BaseException as error:
-            self._release()
-            if isinstance(error, OSError | sqlite3.Error):
-                raise StartError(f"cannot open {self.directory.index}: {error}") from error
-            raise
+        self._cells = self.shared.cells
+        with contextlib.ExitStack() as held:
+            self.directory = directory = CacheDirectory(settings.dir)
+            held.callback(directory.release)
+            self.files = ObjectFiles(directory)
+            self.locks = held.enter_context(closing(Locks()))
+            try:
+                self.properties, pins = (
+                    held.enter_context(closing(KeptFile(directory, path)))
+                    for path in (directory.properties, directory.pins)
+                )
+                self.pins = PinFile(pins)
+                self._start()
+            except OSError as error:
+                raise StartError(f"cannot use the cache in {directory.root}: {error}") from error
+            self._held = held.pop_all()
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self._cells[Cell.INDEX_IS_OPEN])
 
     def connect(self) -> sqlite3.Connection:
-        return schema.connect(self.directory.index, self.settings.size)
+        if not self.is_open:
+            raise OSError("the index is not open")
+        return self._connect()
 
-    def replace_index(self, reason: object) -> None:
-        """Set the index and its objects aside. No other thread or worker may be writing."""
-        log.warning(
-            "THE CACHE STARTS EMPTY: its index %s is unusable (%s). Properties and pins are kept.",
-            self.directory.index,
-            reason,
-        )
-        self._create_index()
-        with contextlib.closing(self.connect()) as db:
-            self._note_start(db)
-        self.shared.cells[Cell.INDEX_EPOCH] += 1
+    def shut_index(self) -> None:
+        """Keep every worker out of the index, and trust nothing that they have had from it."""
+        self._cells[Cell.INDEX_IS_OPEN] = False
+        self._cells[Cell.INDEX_EPOCH] += 1
+        Health(self.shared).distrust_everything()
+
+    def open_index(self, damage: object = None) -> None:
+        """Recover the index, or replace a damaged one. Nobody else may be writing."""
+        self.directory.mark()
+        self.directory.make_private()
+        if not damage and not self.directory.index.exists():
+            if self.directory.objects.exists():
+                damage = "it was deleted"
+            else:
+                self._create_index()
+        if damage := damage or self._resume_unless_damaged():
+            log.warning(
+                "THE CACHE STARTS EMPTY: its index %s is unusable (%s). "
+                "Properties and pins are kept.",
+                self.directory.index,
+                damage,
+            )
+            self._create_index()
+            self._resume()
+        self._cells[Cell.INDEX_EPOCH] += 1
+        self._cells[Cell.INDEX_IS_OPEN] = self._cells[Cell.RUN_IS_RECORDED] = True
         self.shared.restamp_all()
 
     def close(self) -> None:
         """Call once every worker has stopped."""
-        with (
-            contextlib.suppress(sqlite3.Error),  # the next start then takes it for a crash
-            contextlib.closing(self.connect()) as db,
-        ):
+        # If this fails, the next start takes it for a crash.
+        with self._held, contextlib.suppress(OSError, sqlite3.Error), closing(self.connect()) as db:
             db.execute("PRAGMA synchronous = FULL")
-            if self.shared.cells[Cell.DEGRADED]:
-                until = max(self.shared.now(), self.shared.cells[Cell.DOUBTED_UNTIL])
+            if Health(self.shared).needs_probe:
+                until = max(self.shared.now(), self._cells[Cell.DOUBTED_UNTIL])
                 doubts.trust_only_after(db, until)
-            db.execute("DELETE FROM state WHERE name = 'running_in_boot'")
-        self._release()
+            db.execute("DELETE FROM state WHERE name = 'running'")
+            self.directory.lost_change.unlink(missing_ok=True)
 
-    def _release(self) -> None:
-        self.locks.close()
-        self.directory.release()
+    def _connect(self) -> sqlite3.Connection:
+        return schema.connect(self.directory.index, self.settings.size)
+
+    def _start(self) -> None:
+        if self.directory.lost_change.exists():
+            log.warning("the disk failed to record a change: objects are validated before use")
+            # That write may still be under way.
+            self._cells[Cell.DOUBTED_UNTIL] = self.shared.now() + doubts.UNKNOWN_OUTCOME_NS
+        try:
+            self.open_index()
+        except PermissionError:
+            raise  # a mistake in the set-up, which waiting will not mend
+        except (OSError, sqlite3.Error) as error:
+            Health(self.shared).failed(error)
+            self.shut_index()
 
     def _create_index(self) -> None:
         self.directory.discard_contents()
         schema.create(self.directory.index)
 
-    def _recover(self) -> None:
-        if not self.directory.index.exists():
-            self._create_index()
+    def _resume_unless_damaged(self) -> sqlite3.Error | None:
         try:
-            with contextlib.closing(self.connect()) as db:
-                schema.check_format(db, self.directory.index)
-                self._resume(db)
-                self._note_start(db)
+            self._resume()
         except sqlite3.Error as error:
             if not schema.is_damage(error):
                 raise
-            self.replace_index(error)
+            return error
+        return None
 
-    def _resume(self, db: sqlite3.Connection) -> None:
-        now = self.shared.now()
-        state = dict(db.execute("SELECT name, value FROM state"))
-        trusted_after = state.get("trusted_after", 0)
-        if state.get("running_in_boot", _boot_id()) != _boot_id():
-            # The machine went down under the last server, and the index may have lost its last
-            # commits. One of them may have dropped an object that a client then overwrote.
-            log.warning("the machine stopped uncleanly: each object is validated before its use")
-            trusted_after = max(trusted_after, now)
-        if self.directory.lost_change.exists():
-            log.warning("the disk failed to record a change: objects are validated before use")
-            trusted_after = now + doubts.UNKNOWN_OUTCOME_NS  # a write may still be under way
-        doubts.trust_only_after(db, trusted_after)
+    def _resume(self) -> None:
+        with closing(self._connect()) as db:
+            schema.check_format(db, self.directory.index)
+            trusted_after = self._trusted_after(dict(db.execute("SELECT name, value FROM state")))
+            (tick,) = db.execute("SELECT max(used_at) FROM entries WHERE NOT pinned").fetchone()
+            db.execute("PRAGMA synchronous = FULL")
+            db.execute("BEGIN IMMEDIATE")
+            doubts.trust_only_after(db, trusted_after)
+            doubts.abandon(db, self.shared.now())
+            db.execute("REPLACE INTO state VALUES ('running', 1)")
+            db.execute("COMMIT")
+            db.execute("PRAGMA wal_checkpoint")  # so that losing the log cannot hide a crash
         self.directory.lost_change.unlink(missing_ok=True)
-        self.shared.cells[Cell.TRUSTED_AFTER] = trusted_after
-        doubts.abandon(db, now)
-        (tick,) = db.execute("SELECT max(used_at) FROM entries WHERE NOT pinned").fetchone()
+        self._cells[Cell.DOUBTED_UNTIL] = trusted_after
+        self._cells[Cell.TRUSTED_AFTER] = max(self._cells[Cell.TRUSTED_AFTER], trusted_after)
         self.recency.resume(tick or 0)
 
-    @staticmethod
-    def _note_start(db: sqlite3.Connection) -> None:
-        db.execute("PRAGMA synchronous = FULL")
-        db.execute("REPLACE INTO state VALUES ('running_in_boot', ?)", (_boot_id(),))
-
-
-def _boot_id() -> str:
-    return _BOOT_ID.read_text().strip()
+    def _trusted_after(self, state: dict[str, int]) -> int:
+        moment = max(state.get("trusted_after", 0), self._cells[Cell.DOUBTED_UNTIL])
+        if "running" in state:
+            # A power cut may have taken the last commits, or a read-only disk refused them. One
+            # of them may have dropped an object that a client then overwrote.
+            log.warning("the last run ended uncleanly: each object is validated before its use")
+            return max(moment, self.shared.now())
+        return moment

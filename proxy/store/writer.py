@@ -31,6 +31,7 @@ class Connection:
         self._volume = volume
         self._cells = volume.shared.cells
         self._db: sqlite3.Connection | None = None
+        self._inodes: tuple[int, ...] = ()
         self.epoch = -1
 
     def get(self) -> sqlite3.Connection:
@@ -39,9 +40,23 @@ class Connection:
             self.close()
             self.epoch = epoch
             self._db = self._volume.connect()
+            self._inodes = self._volume.directory.index_inodes()
         return self._db
 
+    def is_detached(self, epoch: int) -> bool:
+        """Whether a file that it has open was deleted, so that others would not see its commits."""
+        inodes = self._inodes
+        if not inodes or epoch != self.epoch:
+            return False
+        return not all(inodes) or inodes != self._volume.directory.index_inodes()
+
+    def close_if_stuck(self) -> None:
+        """A rollback that failed would keep every other worker from writing."""
+        if self._db is not None and self._db.in_transaction:
+            self.close()
+
     def close(self) -> None:
+        self._inodes = ()
         if self._db is not None:
             self._db.close()
             self._db = None
@@ -50,7 +65,7 @@ class Connection:
 class Writer:
     def __init__(self, volume: Volume) -> None:
         self._volume = volume
-        self._connection = Connection(volume)
+        self.connection = Connection(volume)
         self._loop = asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._gathered: list[_Job] = []
@@ -89,15 +104,16 @@ class Writer:
                 batch.append(job)
             self._commit(batch)
             del batch, job  # they may hold bodies and open files
-        self._connection.close()
+        self.connection.close()
 
     def _commit(self, batch: list[_Job]) -> None:
         try:
             with self._volume.locks.holding_index():
-                transaction = Transaction(self._connection.get(), self._volume)
+                transaction = Transaction(self.connection.get(), self._volume)
                 with transaction.running():
                     results = [job.change(transaction) for job in batch]
         except Exception as error:
+            self.connection.close_if_stuck()
             self._loop.call_soon_threadsafe(_fail, batch, error)
         else:
             self._loop.call_soon_threadsafe(_succeed, batch, results)

@@ -57,15 +57,14 @@ async def test_everything_in_the_directory_is_private_to_its_owner(tmp_path):
 
 
 @pytest.mark.parametrize(("stopped_cleanly", "trusted"), [(True, True), (False, False)])
-async def test_entries_are_validated_after_the_machine_went_down_under_the_server(
+async def test_entries_are_validated_after_a_run_that_did_not_stop_cleanly(
     tmp_path, monkeypatch, stopped_cleanly, trusted
 ):
     with monkeypatch.context() as patch:
         if not stopped_cleanly:
-            patch.setattr(volume.Volume, "close", volume.Volume._release)
+            patch.setattr(volume.Volume, "close", lambda self: self._held.close())
         async with opened_store(tmp_path) as store:
             await store.insert(sighting(store, 1), b"x")
-    monkeypatch.setattr(volume, "_boot_id", lambda: "the next boot")
     async with opened_store(tmp_path) as store:
         trusted_after = store.volume.shared.cells[Cell.TRUSTED_AFTER]
         assert (store.catalog.lookup(REF).checked_at > trusted_after) == trusted
