@@ -4,13 +4,16 @@ VENV := .venv
 BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint bench fuzz
+.PHONY: demo test soak lint bench fuzz
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/warmget demo $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 $(ARGS)
+
+soak: $(VENV)/.installed-dev
+	KILL_ROUNDS=500 $(BIN)/pytest -s tests/faults/test_kills.py $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,0 +1,44 @@
+"""The real server as a process, forked from one that has already paid for the imports."""
+
+import logging
+import multiprocessing
+import os
+import sys
+
+from proxy.server.run import serve
+from tests.support.proxies import ProxyProcess
+from tests.support.waiting import PATIENCE, wait_until
+
+_context = multiprocessing.get_context("forkserver")
+_context.set_forkserver_preload(["pytest", __name__])
+
+
+def _serve(settings, log):
+    with log.open("ab") as file:
+        os.dup2(file.fileno(), sys.stderr.fileno())
+    logging.basicConfig(level=logging.INFO)
+    serve(settings)
+
+
+class ForkedProxy(ProxyProcess):
+    def __init__(self, settings, directory):
+        self._log = directory / "warmget.log"
+        self._log.write_bytes(b"")
+        self.process = _Process(target=_serve, args=(settings, self._log))
+        self.process.start()
+        try:
+            self.url = wait_until(self._announced_url, "the proxy listens")
+        except BaseException:
+            self.kill()
+            raise
+
+
+class _Process(_context.Process):
+    """With as much of `Popen`'s manner as `ProxyProcess` needs."""
+
+    def poll(self):
+        return self.exitcode
+
+    def wait(self, timeout=PATIENCE):
+        self.join(timeout)
+        return self.exitcode
