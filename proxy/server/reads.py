@@ -29,8 +29,10 @@ async def answer_read(cache: Cache, wire: Wire, read: ObjectRead, connection: by
             head, span = plan(options, byte_range, found.description, found.outcome)
             cache.buckets.traffic.served(ref.bucket, found.outcome, span.length)
             await send_body(wire, head + connection + end_of_head(), found, span)
-    except S3Error as error:
-        head, body = plan_error(error)
+    except ConnectionError:
+        raise
+    except Exception as error:
+        head, body = plan_error(error if isinstance(error, S3Error) else unexpected(error))
         await wire.send_bytes(head + connection + end_of_head() + body * options.has_body)
 
 
@@ -41,3 +43,13 @@ async def send_body(wire: Wire, head: bytes, read: Read, span: Span) -> None:
     except S3Error as error:
         log.warning("cut off a response: %s", error)
         raise ConnectionAbortedError from error
+    except ConnectionError:
+        raise
+    except Exception as error:
+        raise ConnectionAbortedError from unexpected(error)
+
+
+def unexpected(error: BaseException | None) -> S3Error:
+    """Log a fault of our own, and return what the client may know of it."""
+    log.error("a request failed unexpectedly", exc_info=error)
+    return S3Error(500, "InternalError", "warmget failed unexpectedly. Its log says why.")

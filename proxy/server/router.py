@@ -14,17 +14,24 @@ from proxy.server.access.operations import authorise, lists_buckets
 from proxy.server.bucket_list import list_allowed_buckets
 from proxy.server.connection import Handler
 from proxy.server.control import Control
+from proxy.server.limits import MAX_HEAD_BYTES, head_too_large
 from proxy.server.object_read import parse_read
+from proxy.server.rations import Ration
 from proxy.server.reads import answer_read
+from proxy.server.relay.effects import MAX_DELETE_BYTES
 from proxy.server.relay.handler import relay
 from proxy.server.responses import Written, aborted, json_error, xml_error
 from proxy.server.target import Target, is_own_route, parse_query, parse_target
 
 log = logging.getLogger(__name__)
 
+# The most of a body that is in memory: the start that is read ahead, and the buffers around it.
+_UPLOAD_BYTES = 2**21
+
 
 class Router:
-    def __init__(self, cache: Cache, gate: Gate, via: str) -> None:
+    def __init__(self, cache: Cache, gate: Gate, via: str, memory: Ration) -> None:
+        self._memory = memory
         self._cache = cache
         self._gate = gate
         self._via = via
@@ -36,6 +43,7 @@ class Router:
         is_own = not host_bucket and is_own_route(request.raw_path)
         path, _, query = request.raw_path.partition("?")
         try:
+            _refuse_long_head(request)
             message = Message(request.method, path, parse_query(query), headers)
             if is_own:
                 return await self._control.handle(request, message)
@@ -62,13 +70,26 @@ class Router:
         if grant.buckets is not None and lists_buckets(message.method, target):
             origin = self._cache.buckets.get(target.bucket).origin
             return await list_allowed_buckets(origin, target, grant.buckets)
-        return await relay(self._cache, request, target, chunks)
+        with self._memory.holding(_weight_of_body(request, target)):
+            return await relay(self._cache, request, target, chunks)
 
     def _refuse_loop(self, message: Message) -> None:
         if self._via in message.headers.get("via", ""):
             log.error("the origin is this proxy itself, or leads back to it")
             text = "The request has looped: warmget's origin points back at warmget itself."
             raise RequestError(508, "LoopDetected", text)
+
+
+def _refuse_long_head(request: web.BaseRequest) -> None:
+    lines = sum(len(name) + len(value) + len(": \r\n") for name, value in request.raw_headers)
+    if len(request.raw_path) + lines > MAX_HEAD_BYTES:
+        raise head_too_large()
+
+
+def _weight_of_body(request: web.BaseRequest, target: Target) -> int:
+    """Twice what is held, for it is copied on its way."""
+    most = MAX_DELETE_BYTES if "delete" in target.query else _UPLOAD_BYTES
+    return 2 * min(request.content_length or most, most) if request.body_exists else 0
 
 
 def _connection_header(request: web.BaseRequest) -> bytes:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import signal
 import socket
 from collections.abc import AsyncIterator, Callable
 from functools import partial
@@ -58,3 +59,5 @@ def _work(site: Site, number: int, listener: socket.socket, on_ready: Callable[[
             await stop.wait()
 
     uvloop.run(until_signalled())
+    for stop_signal in STOP_SIGNALS:  # a second one must not spoil the exit status
+        signal.signal(stop_signal, signal.SIG_IGN)

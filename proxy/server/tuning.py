@@ -23,3 +23,10 @@ def tune_for_serving() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 2**23)
         mallopt(_M_TRIM_THRESHOLD, 2**25)
+
+
+def give_memory_back() -> None:
+    """After a crowd. Left alone, a quiet process would keep its peak size for good."""
+    gc.collect()
+    with contextlib.suppress(AttributeError):  # not glibc
+        ctypes.CDLL(None).malloc_trim(0)

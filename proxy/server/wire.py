@@ -2,9 +2,12 @@
 
 import asyncio
 import contextlib
+import fcntl
 import os
 import socket
+import termios
 import time
+from collections.abc import Hashable
 from email.utils import formatdate
 from functools import lru_cache
 
@@ -28,13 +31,38 @@ def end_of_head() -> bytes:
 class Wire:
     def __init__(self, transport: asyncio.Transport) -> None:
         self.transport = transport
-        self.write = transport.write
+        self.writes = 0  # it changes whenever bytes may have gone out
+        self._write = transport.write
+        self._in_hand = 0  # the length of a piece in memory that waits for room
         self.paused = False
         self._loop = asyncio.get_running_loop()
         self._waiter: asyncio.Future[None] | None = None
         self._sender: asyncio.Task[object] | None = None
         self._socket: socket.socket | None = None
         self._can_sendfile = transport.get_extra_info("sslcontext") is None
+
+    @property
+    def is_blocked(self) -> bool:
+        """Whether there are bytes that the client has no room for."""
+        is_waiting = self._waiter is not None and not self._waiter.done()
+        return is_waiting or self.paused or self.transport.get_write_buffer_size() > 0
+
+    @property
+    def backlog(self) -> int:
+        """About how much memory those bytes take. TLS has a buffer below that it does not show."""
+        hidden = _COPY_BYTES if self.paused and not self._can_sendfile else 0
+        return self.transport.get_write_buffer_size() + self._in_hand + hidden
+
+    def progress(self) -> Hashable:
+        """The kernel wakes us only once megabytes have gone: a slow reader shows in its queue."""
+        queued = None
+        with contextlib.suppress(OSError):
+            queued = fcntl.ioctl(self._descriptor(), termios.TIOCOUTQ, bytes(4))
+        return self.writes, self.transport.get_write_buffer_size(), queued
+
+    def write(self, data: bytes) -> None:
+        self.writes += 1
+        self._write(data)
 
     def pause(self) -> None:
         self.paused = True
@@ -58,9 +86,13 @@ class Wire:
             return
         if not self._can_sendfile:
             # TLS would wait for the client's own goodbye, which one idle in a pool never sends.
-            with contextlib.suppress(OSError), self._duplicate_socket() as duplicate:
-                duplicate.shutdown(socket.SHUT_RD)
+            self._shut_down(socket.SHUT_RD)
         self.transport.close()
+
+    def abort(self) -> None:
+        if self.transport.is_closing():  # uvloop would go on waiting to send what is buffered
+            self._shut_down(socket.SHUT_RDWR)
+        self.transport.abort()
 
     async def send(self, head: bytes, read: Read, span: Span) -> None:
         """Send a head, which may be empty, and a span of the read. Raises `ConnectionError`."""
@@ -81,6 +113,7 @@ class Wire:
 
     def send_now(self, head: bytes, piece: Piece) -> int:
         """Send the head, and as much of the piece as takes no waiting. Must not be `paused`."""
+        self.writes += 1
         if not isinstance(piece, Extent):
             self.transport.write(head + piece if head else piece)
             return len(piece)
@@ -101,7 +134,9 @@ class Wire:
 
     async def _send_piece(self, head: bytes, piece: Piece) -> int:
         """Returns how much was sent: less than the piece only if its file cannot be read."""
+        self._in_hand = 0 if isinstance(piece, Extent) else len(piece)
         await self._drain()
+        self._in_hand = 0
         sent = self.send_now(head, piece)
         if isinstance(piece, Extent):
             file, (start, stop) = piece
@@ -119,6 +154,7 @@ class Wire:
             return self.send_now(b"", extent)
         try:
             start, stop = extent.span
+            self.writes += 1
             return os.sendfile(self._socket.fileno(), extent.file.fd, start, stop - start)
         except BlockingIOError:
             return None
@@ -158,11 +194,22 @@ class Wire:
         """A second descriptor for the socket: the loop will not watch the transport's for us."""
         if self._can_sendfile:
             with contextlib.suppress(OSError):
-                self._socket = self._duplicate_socket()
+                self._socket = socket.socket(fileno=os.dup(self._descriptor()))
                 # From now on `paused` means just that the transport holds bytes, which sendfile
                 # would overtake. Until now it could gather small writes, which is a little faster.
                 self.transport.set_write_buffer_limits(high=0)
         return self._socket
 
-    def _duplicate_socket(self) -> socket.socket:
-        return socket.socket(fileno=os.dup(self.transport.get_extra_info("socket").fileno()))
+    def _shut_down(self, how: int) -> None:
+        with contextlib.suppress(OSError):
+            borrowed = socket.socket(fileno=self._descriptor())
+            try:
+                borrowed.shutdown(how)
+            finally:
+                borrowed.detach()
+
+    def _descriptor(self) -> int:
+        sock = self.transport.get_extra_info("socket")
+        if sock is None or sock.fileno() < 0:
+            raise ConnectionResetError("the client has gone")
+        return int(sock.fileno())

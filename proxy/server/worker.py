@@ -10,32 +10,39 @@ from aiohttp import web
 from proxy.cache.buckets import Buckets
 from proxy.cache.cache import Cache
 from proxy.cache.traffic import Traffic
+from proxy.config.settings import LimitSettings
 from proxy.origin.s3.origin import S3Origin
 from proxy.server.access.gate import Gate
-from proxy.server.connection import Connection
+from proxy.server.connection import Connection, new_request
+from proxy.server.crowd import Crowd
 from proxy.server.lane import Lane
+from proxy.server.limits import fit_to_descriptors
 from proxy.server.listener import BACKLOG, is_on_loopback
+from proxy.server.rations import RationedOrigin, Rations
 from proxy.server.router import Router
 from proxy.server.site import Site
 from proxy.store.properties import PropertyFile
 from proxy.store.store import Store
 from proxy.store.upkeep import Upkeep
 
-_GRACE_SECONDS = 20.0
-
 
 @contextlib.asynccontextmanager
 async def working(site: Site, number: int, listener: socket.socket) -> AsyncIterator[Cache]:
-    async with _open_cache(site, number) as cache, _accepting(site, cache, listener):
+    limits = fit_to_descriptors(site.settings.limits)
+    rations = Rations(limits)
+    async with (
+        _open_cache(site, number, rations) as cache,
+        _accepting(site, cache, listener, limits, rations),
+    ):
         yield cache
 
 
 @contextlib.asynccontextmanager
-async def _open_cache(site: Site, number: int) -> AsyncIterator[Cache]:
+async def _open_cache(site: Site, number: int, rations: Rations) -> AsyncIterator[Cache]:
     settings, volume = site.settings, site.volume
     async with contextlib.AsyncExitStack() as stack:
         properties = PropertyFile(volume)
-        origin = S3Origin(settings.origin, site.via)
+        origin = RationedOrigin(S3Origin(settings.origin, site.via), rations)
         stack.push_async_callback(origin.close)
         store = Store(volume, number)
         stack.push_async_callback(store.close)
@@ -48,30 +55,27 @@ async def _open_cache(site: Site, number: int) -> AsyncIterator[Cache]:
 
 
 @contextlib.asynccontextmanager
-async def _accepting(site: Site, cache: Cache, listener: socket.socket) -> AsyncIterator[None]:
+async def _accepting(
+    site: Site, cache: Cache, listener: socket.socket, limits: LimitSettings, rations: Rations
+) -> AsyncIterator[None]:
     gate = Gate(site.settings, on_loopback=is_on_loopback(listener))
-    http = web.Server(Router(cache, gate, site.via).handle)
+    router = Router(cache, gate, site.via, rations.memory)
+    http = web.Server(router.handle, request_factory=new_request)
     lane = Lane(cache, gate) if site.settings.server.hit_lane else None
-    connections: set[Connection] = set()
+    crowd = Crowd(limits)
     server = await asyncio.get_running_loop().create_server(
-        lambda: Connection(http, lane, connections), sock=listener, backlog=BACKLOG, ssl=site.tls
+        lambda: Connection(http, lane, crowd),
+        sock=listener,
+        backlog=BACKLOG,
+        ssl=site.tls,
+        ssl_handshake_timeout=limits.head_timeout if site.tls else None,
     )
+    crowd.tasks.start(crowd.watch())
     try:
         yield
     finally:
         server.close()
-        await cache.background.aclose()  # first, since a client may be waiting for a job to end
-        await _drain(connections)
+        # Together, since a client may be waiting for a job to end.
+        await asyncio.gather(cache.background.aclose(), crowd.disperse())
         await http.shutdown(timeout=0.1)
-
-
-async def _drain(connections: set[Connection]) -> None:
-    """Let the responses in flight finish, within the grace period."""
-    for connection in list(connections):
-        connection.close_when_idle()
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(_GRACE_SECONDS):
-            while connections:  # noqa: ASYNC110 (a stop is in no hurry)
-                await asyncio.sleep(0.005)
-    for connection in list(connections):
-        connection.wire.transport.abort()
+        await crowd.tasks.cancel()

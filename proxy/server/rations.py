@@ -1,0 +1,139 @@
+"""Bounds on a worker's requests to the origin, and on the memory of bodies on their way.
+
+Nothing queues: what does not fit is refused at once, and S3 clients come back after a pause.
+"""
+
+import contextlib
+from collections.abc import AsyncIterator, Iterator
+
+from proxy.cache.allowance import slow_down
+from proxy.config.settings import LimitSettings
+from proxy.origin.http.response import READ_AHEAD_BYTES
+from proxy.origin.protocol import (
+    Answer,
+    Call,
+    Chunk,
+    Download,
+    ObjectInfo,
+    ObjectRef,
+    Origin,
+    Pages,
+)
+from proxy.origin.ranges import ByteRange
+
+# One buffer is being received into, one waits, and one is on its way to the client or the disk.
+_DOWNLOAD_BYTES = 3 * READ_AHEAD_BYTES
+
+
+class Ration:
+    def __init__(self, setting: str, most: int) -> None:
+        self._setting = setting
+        self._most = most
+        self._taken = 0
+
+    def take(self, amount: int, *, favoured: bool = False) -> None:
+        """The `favoured` may go a quarter over, so that new work cannot crowd them out."""
+        if self._taken + amount > self._most + favoured * -(-self._most // 4):
+            raise slow_down(self._setting)
+        self._taken += amount
+
+    def give_back(self, amount: int) -> None:
+        self._taken -= amount
+
+    @contextlib.contextmanager
+    def holding(self, amount: int, *, favoured: bool = False) -> Iterator[None]:
+        self.take(amount, favoured=favoured)
+        try:
+            yield
+        finally:
+            self.give_back(amount)
+
+
+class Rations:
+    def __init__(self, limits: LimitSettings) -> None:
+        self.requests = Ration("origin_requests", limits.origin_requests)
+        self.memory = Ration("transfer_memory", limits.transfer_memory)
+
+
+class _RationedDownload:
+    def __init__(self, download: Download, rations: Rations, *, favoured: bool) -> None:
+        """Takes over the download's request, and adds its memory."""
+        self.info, self.span = download.info, download.span
+        self._download = download
+        self._bytes = min(download.span.length, _DOWNLOAD_BYTES)
+        rations.memory.take(self._bytes, favoured=favoured)
+        self._rations: Rations | None = rations
+
+    async def read(self) -> Chunk:
+        return await self._download.read()
+
+    def close(self) -> None:
+        self._download.close()
+        if rations := self._rations:
+            self._rations = None
+            rations.requests.give_back(1)
+            rations.memory.give_back(self._bytes)
+
+
+class RationedOrigin:
+    """Favours HEADs, which validate hits, and pinned GETs, which carry on a response."""
+
+    def __init__(self, origin: Origin, rations: Rations) -> None:
+        self._origin = origin
+        self._rations = rations
+
+    def source(self, bucket: str) -> str:
+        return self._origin.source(bucket)
+
+    async def head(self, ref: ObjectRef, *, fresh: bool = False) -> ObjectInfo:
+        self._rations.requests.take(1, favoured=True)
+        try:
+            return await self._origin.head(ref, fresh=fresh)
+        finally:
+            self._rations.requests.give_back(1)
+
+    async def get(
+        self,
+        ref: ObjectRef,
+        byte_range: ByteRange | None = None,
+        *,
+        pin: str | None = None,
+        fresh: bool = False,
+    ) -> Download:
+        download, favoured = None, pin is not None
+        self._rations.requests.take(1, favoured=favoured)
+        try:
+            download = await self._origin.get(ref, byte_range, pin=pin, fresh=fresh)
+            return _RationedDownload(download, self._rations, favoured=favoured)
+        except BaseException:
+            self._rations.requests.give_back(1)
+            if download is not None:
+                download.close()
+            raise
+
+    def list(
+        self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False
+    ) -> Pages:
+        """Not counted: it is for jobs and the control API, a page at a time."""
+        return self._origin.list(bucket, prefix, start_after=start_after, fresh=fresh)
+
+    async def keeps_versions(self, bucket: str) -> bool | None:
+        with self._rations.requests.holding(1):
+            return await self._origin.keeps_versions(bucket)
+
+    @contextlib.asynccontextmanager
+    async def relay(self, call: Call) -> AsyncIterator[Answer]:
+        with self._rations.requests.holding(1):
+            async with self._origin.relay(call) as answer:
+                # The answer to a write is short, and comes too late for a refusal.
+                with self._rations.memory.holding(_weight(answer) if call.method == "GET" else 0):
+                    yield answer
+
+    async def close(self) -> None:
+        await self._origin.close()
+
+
+def _weight(answer: Answer) -> int:
+    """What has no stated length is as a rule a page of a listing."""
+    lengths = (value for name, value in answer.headers if name.lower() == "content-length")
+    return min(int(next(lengths, READ_AHEAD_BYTES)), _DOWNLOAD_BYTES)
