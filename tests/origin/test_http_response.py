@@ -29,6 +29,8 @@ def received(data, cuts=(), method="GET"):
         (OK + b"Connection: close\r\nContent-Length: 5\r\n\r\nhello", False),
         (OK + b"Content-Length: 5\r\n\r\nhello, and more", False),
         (OK + CHUNKED + OK + b"Content-Length: 4\r\n\r\nmore", False),
+        (OK + CHUNKED + b"\n", False),
+        (OK + CHUNKED + b"not HTTP", False),
     ],
 )
 @given(cuts=st.lists(st.integers(0), max_size=6))
@@ -67,8 +69,10 @@ def test_a_closed_connection_ends_only_a_body_of_no_stated_length(data, complete
         OK + b"Name: bare\nline: feed\r\n\r\n",
         OK + b"Name: folded\r\n line\r\n\r\n",
         OK + b"Name: " + b"x" * 2**17,
+        b"\r\n\r\n" + OK + b"\r\n",
+        OK + b"Content-Length: " + b"0" * 5000 + b"\r\n\r\n",
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_what_is_not_clearly_http_is_refused(data):
     with pytest.raises(MalformedResponseError):

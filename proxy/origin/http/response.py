@@ -71,7 +71,7 @@ class Response:
                 data = self._feed_head(data)
             if data:
                 self._feed_body(data)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade, ValueError) as error:
             raise MalformedResponseError from error
 
     def feed_end(self) -> None:
@@ -81,8 +81,9 @@ class Response:
             self.complete = True
 
     def _feed_head(self, data: bytes) -> bytes:
-        head, blank_line, rest = (self._head + data).partition(b"\r\n\r\n")
-        if len(head) > _MAX_HEAD_BYTES or not b"HTTP/".startswith(head[:5]):
+        data = self._head + data
+        head, blank_line, rest = data.partition(b"\r\n\r\n")
+        if len(head) > _MAX_HEAD_BYTES or not b"HTTP/".startswith(data[:5]):
             raise MalformedResponseError
         self._head = b"" if blank_line else head
         if blank_line:
@@ -138,9 +139,6 @@ class _ChunkedBody:
         self._parser = httptools.HttpResponseParser(self)
         self._parser.feed_data(head + b"\r\n\r\n")
 
-    def on_message_begin(self) -> None:
-        self.overran = self.complete
-
     def on_body(self, piece: bytes) -> None:
         if not self.complete:
             self._pieces.append(piece)
@@ -149,7 +147,15 @@ class _ChunkedBody:
         self.complete = True
 
     def feed(self, data: bytes) -> bytes:
-        self._parser.feed_data(data)
+        try:
+            # The parser does not say where a message ended. Holding back a byte shows any excess.
+            self._parser.feed_data(memoryview(data)[:-1])
+            self.overran = self.complete
+            self._parser.feed_data(data[-1:])
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            if not self.complete:
+                raise
+            self.overran = True
         payload = b"".join(self._pieces)
         self._pieces.clear()
         return payload
