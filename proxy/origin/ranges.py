@@ -43,8 +43,8 @@ class ByteRange(NamedTuple):
         return _make(cls, (start, stop)) if start < stop else None
 
     def header(self) -> str:
-        if self.start < 0:
-            return f"bytes={self.start}"
+        if self.start < 0 or self.stop == 0:
+            return f"bytes=-{-self.start}"
         return f"bytes={self.start}-{'' if self.stop is None else self.stop - 1}"
 
     def within(self, size: int) -> Span | None:
