@@ -17,7 +17,7 @@ from tests.support.scale import SCALE
 pytestmark = pytest.mark.timeout(112 * SCALE)
 
 
-def tell_stories(origin, examples, *, hit_lane=True, **options):
+def tell_stories(origin, examples, *, hit_lane=True):
     tally = Counter()
     run_state_machine_as_test(
         seed(int(hit_lane))(lambda: Machine(origin, tally, hit_lane=hit_lane)),
@@ -26,7 +26,7 @@ def tell_stories(origin, examples, *, hit_lane=True, **options):
             stateful_step_count=30,
             suppress_health_check=list(HealthCheck),
             report_multiple_bugs=False,
-            **options,
+            phases=[Phase.generate],  # shrinking starts servers for minutes, past the time limit
         ),
     )
     return tally
@@ -55,4 +55,4 @@ BUGS = {
 def test_the_model_catches_a_planted_bug(scripted, monkeypatch, patch, symptom):
     monkeypatch.setattr(*patch)
     with pytest.raises(BreachError, match=symptom):
-        tell_stories(scripted, 100, phases=[Phase.generate])
+        tell_stories(scripted, 100)
