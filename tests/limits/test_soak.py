@@ -21,8 +21,7 @@ HITS = [raw_request("/data/small"), raw_request("/data/small", {"Content-Length"
 def begin_slow_readers(world):
     world.origin.hold_body(at=len(LARGE) - BLOCK, key="filling")
     readers = {
-        key: [world.begin_get(key) for _ in range(count)]
-        for key, count in SLOW_READERS.items()
+        key: [world.begin_get(key) for _ in range(count)] for key, count in SLOW_READERS.items()
     }
     for group in readers.values():
         for reader in group:
