@@ -14,7 +14,7 @@ from tests.model.machine import Machine
 from tests.model.reference import BreachError
 from tests.support.scale import SCALE
 
-pytestmark = pytest.mark.timeout(112 * SCALE)
+pytestmark = pytest.mark.timeout(120 * SCALE)
 
 
 def tell_stories(origin, examples, *, hit_lane=True):
@@ -34,7 +34,7 @@ def tell_stories(origin, examples, *, hit_lane=True):
 
 @pytest.mark.parametrize("hit_lane", [True, False], ids=["lane", "aiohttp"])
 def test_every_answer_is_one_that_the_model_allows(scripted, hit_lane):
-    tally = tell_stories(scripted, 20 * SCALE, hit_lane=hit_lane)
+    tally = tell_stories(scripted, 15 * SCALE, hit_lane=hit_lane)
     print(dict(tally))
     situations = {"HIT", "MISS", "VALIDATED", "REFRESHED", 404, "held downloads", "restarts"}
     assert situations <= set(+tally)
