@@ -1,18 +1,31 @@
 """Each bucket's origin and properties, as they stand now."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 from proxy.cache.allowance import Allowance
+from proxy.cache.namespace import Namespace
 from proxy.cache.traffic import Traffic
 from proxy.config.settings import PropertyValues, Settings
-from proxy.freshness.properties import Properties, parse_properties, resolve
+from proxy.errors import RequestError
+from proxy.freshness.names import PROVIDERS, SCHEMES, CloudBucket, split_qualified, split_url
+from proxy.freshness.properties import BACKEND, Properties, PropertyError, parse_properties, resolve
 from proxy.origin.protocol import Origin
+from proxy.origin.registry import Place, Registry
+from proxy.origin.renamed import RenamedOrigin
 from proxy.store.properties import PropertyFile
-from proxy.store.shared import Cell, Shared
+from proxy.store.repointing import doubt_buckets
+from proxy.store.shared import Cell
+from proxy.store.store import Store
 
 # Clients choose the names, so what is kept by name needs a bound.
 _MAX_REMEMBERED = 4096
+
+
+class Require(Protocol):
+    def __call__(self, bucket: str, *, write: bool) -> None:
+        """Raises `RequestError` unless the caller may use the bucket so."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,23 +37,26 @@ class Bucket:
     always_checks: bool  # no read is a plain hit
     traffic: Traffic
     allowance: Allowance
+    place: Place
+    other_names: frozenset[str]  # of the same remote bucket
 
 
 class Buckets:
     def __init__(
         self,
         settings: Settings,
-        origin: Origin,
+        origins: Registry,
         file: PropertyFile,
-        shared: Shared,
+        store: Store,
         traffic: Traffic,
     ) -> None:
         self.traffic = traffic
         self._allowance = Allowance(settings)
         self._settings = settings
-        self._origin = origin
+        self._names = Namespace(settings, origins, file)
+        self._store = store
         self._file = file
-        self._cells = shared.cells
+        self._cells = store.volume.shared.cells
         self._epoch = -1
         self._resolved: dict[str, Bucket] = {}
 
@@ -54,23 +70,64 @@ class Buckets:
     def set_at_run_time(self, name: str) -> PropertyValues:
         return self._file.buckets().get(name, {})
 
-    async def set_properties(self, name: str, raw: Mapping[str, object]) -> None:
-        """Set all of the values or, raising `PropertyError`, none."""
-        values = parse_properties(raw)
-        await self._file.edit(name, lambda old: {**old, **values})
+    def name_for(self, scheme: str, bucket: str) -> str:
+        """The name that `SCHEME://BUCKET` goes by, in the cache and in grants.
 
-    async def reset_properties(self, name: str) -> None:
-        await self._file.edit(name, lambda _: {})
+        Raises `RequestError` if no origin could have it.
+        """
+        if scheme not in PROVIDERS:
+            raise RequestError(400, "InvalidArgument", f"There is no provider {scheme!r}.")
+        return self._names.name_for(CloudBucket(PROVIDERS[scheme], bucket))
+
+    async def set_properties(self, name: str, raw: Mapping[str, object], require: Require) -> None:
+        """Set all of the values or, raising `PropertyError` or what `require` does, none."""
+        values = parse_properties(raw)
+        if backend := split_url(str(values.get(BACKEND, ""))):
+            self._check_backend(name, backend, require)
+        await self._edit(name, lambda old: {**old, **values})
+
+    async def reset_properties(self, name: str, *, keep_backend: bool = False) -> None:
+        kept = [BACKEND] if keep_backend else []
+        await self._edit(name, lambda old: {key: old[key] for key in kept if key in old})
+
+    def _check_backend(self, name: str, backend: CloudBucket, require: Require) -> None:
+        if split_qualified(name):
+            raise PropertyError(BACKEND, "only a local name, ais://NAME, can have a backend")
+        if backend.provider == "ais" and self._names.backend_of(backend.bucket):
+            raise PropertyError(BACKEND, f"{backend} is itself a local name; give its backend")
+        try:
+            target = self._names.name_for(backend)
+        except RequestError as error:
+            raise PropertyError(BACKEND, error.message) from None
+        # Other keys may write through the name, so its maker must be able to.
+        require(target, write=not self._settings.server.read_only)
+
+    async def _edit(self, name: str, edit: Callable[[PropertyValues], PropertyValues]) -> None:
+        before = self._names.locate(name)
+        await self._file.edit(name, edit)
+        if self._names.locate(name) != before:
+            qualified = [CloudBucket(provider, name).qualified for provider in SCHEMES]
+            await doubt_buckets(self._store, [name, *qualified])
 
     def _resolve(self, name: str) -> Bucket:
         configured = self._settings.buckets.get(name, {})
         properties = resolve(self._settings.defaults, configured, self.set_at_run_time(name))
+        place = self._names.locate(name)
+        names = self._names.names_of(place)
+        if name not in names:  # `s3:abc` where `abc` would do: it hears of no other name's writes
+            properties = replace(properties, validate_warm_get=True, max_age=0.0)
         always_checks = properties.checksum_warm_get or (
             properties.validates and not properties.max_age
         )
-        source = self._origin.source(name)
-        bucket = Bucket(
-            name, self._origin, source, properties, always_checks, self.traffic, self._allowance
+        bucket = self._resolved[name] = Bucket(
+            name,
+            RenamedOrigin(name, place, self._names.locate),
+            place.source,
+            properties,
+            always_checks,
+            self.traffic,
+            self._allowance,
+            place,
+            frozenset(names - {name}),
         )
-        self._resolved[name] = bucket
         return bucket

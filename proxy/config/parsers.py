@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from proxy.freshness.names import PLAIN_NAME, split_qualified
 from proxy.freshness.properties import NAMES, PropertyValue, parse_properties
 from proxy.values import KeyedError, parse_duration, parse_size, parse_text, under
 
 _ADDRESS = re.compile(r"(?:(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+)):)?([0-9]{1,5})", re.ASCII)
-_BUCKET_NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,254}", re.ASCII)
 _DOMAIN = re.compile(r"[\w-]+(\.[\w-]+)*", re.ASCII)
 _ACCESS_KEY = re.compile(r"[\w.@+=-]+", re.ASCII)
 _PROPERTY_GROUPS = {name.partition(".")[0] for name in NAMES}
@@ -105,7 +105,7 @@ def parse_property_table(value: object) -> dict[str, PropertyValue]:
 
 def parse_bucket_name(value: object) -> str:
     name = parse_text(value)
-    if not _BUCKET_NAME.fullmatch(name):
+    if not (PLAIN_NAME.fullmatch(name) or split_qualified(name)):
         raise ValueError(f"{name!r} is not a bucket's name")
     return name
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
+from proxy.config.origins import OriginSettings as OriginSettings
 from proxy.config.parsers import Address as Address
 from proxy.config.parsers import (
     parse_access_key,
@@ -20,10 +21,10 @@ from proxy.config.parsers import (
     parse_property_table,
     parse_secret,
     parse_timeout,
-    parse_url,
     size_from,
 )
-from proxy.freshness.properties import PropertyValue
+from proxy.freshness.names import split_qualified, split_url
+from proxy.freshness.properties import BACKEND, PropertyValue
 from proxy.values import KeyedError, parse_duration, whole_number
 
 DEFAULT_ADDRESS = Address("127.0.0.1", 8080)
@@ -74,20 +75,6 @@ class CacheSettings:
 
 
 @dataclass(frozen=True)
-class OriginSettings:
-    url: Annotated[str | None, parse_url] = None  # None is AWS S3
-    region: str | None = None  # None asks the AWS configuration chain
-    anonymous: bool = False
-    ca_file: Path | None = None
-    connect_timeout: Annotated[float, parse_timeout] = 5.0
-    read_timeout: Annotated[float, parse_timeout] = 30.0
-    retries: int = 3
-    # A download this long is split into ranges, if its one connection proves slow.
-    parallel_threshold: Annotated[int, size_from("4KiB")] = 2**25
-    parallel_ranges: Annotated[int, whole_number(1)] = 16
-
-
-@dataclass(frozen=True)
 class LimitSettings:
     """Each holds for one worker."""
 
@@ -115,9 +102,35 @@ class Settings:
         default_factory=dict
     )
     keys: Mapping[str, KeySettings] = field(default_factory=dict)
+    origins: Mapping[str, OriginSettings] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self._check_origins()
+        self._check_backends()
         names: dict[str, str] = {}
         for name, key in self.keys.items():
             if (first := names.setdefault(key.access_key, name)) != name:
                 raise KeyedError(f"keys.{name}.access_key", f"is also that of keys.{first}")
+
+    def _check_origins(self) -> None:
+        for key in ("provider", "buckets"):
+            self.origin.refuse(key, "belongs in a section [origins.NAME]", "origin")
+        owners: dict[str, str] = {}
+        for name, origin in self.origins.items():
+            for key in ("parallel_threshold", "parallel_ranges"):
+                origin.refuse(key, "belongs in [origin], and holds for all", f"origins.{name}")
+            for bucket in origin.buckets:
+                if (first := owners.setdefault(bucket, name)) != name:
+                    reason = f"{bucket!r} is also in origins.{first}"
+                    raise KeyedError(f"origins.{name}.buckets", reason)
+
+    def _check_backends(self) -> None:
+        if BACKEND in self.defaults:
+            raise KeyedError(f"defaults.{BACKEND}", "belongs in a section [buckets.NAME]")
+        providers = {origin.provider for origin in (self.origin, *self.origins.values())}
+        for name, values in self.buckets.items():
+            key, backend = f"buckets.{name}.{BACKEND}", split_url(str(values.get(BACKEND, "")))
+            if backend and split_qualified(name):
+                raise KeyedError(key, "only a name with no provider can have a backend")
+            if backend and backend.provider not in providers:
+                raise KeyedError(key, f'no origin has provider = "{backend.provider}"')

@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from proxy.freshness.names import NO_BACKEND, parse_backend
 from proxy.values import KeyedError, nearest, parse_duration, parse_flag, whole_number
 
 PropertyValue = bool | int | float | str
 
 # Shown among the properties, but it is the origin's to say.
 VERSIONING_ENABLED = "versioning.enabled"
+BACKEND = "backend_bck"
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +26,7 @@ class Properties:
     checksum_cold_get: bool = True
     checksum_warm_get: bool = False
     cache_on_write: bool = False
+    backend: str = NO_BACKEND
 
     @property
     def validates(self) -> bool:
@@ -46,6 +49,7 @@ _PROPERTIES = {
     "checksum.validate_cold_get": _Row("checksum_cold_get", parse_flag),
     "checksum.validate_warm_get": _Row("checksum_warm_get", parse_flag),
     "cache_on_write": _Row("cache_on_write", parse_flag),
+    BACKEND: _Row("backend", parse_backend),
 }
 NAMES = tuple(_PROPERTIES)
 

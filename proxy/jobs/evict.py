@@ -2,6 +2,7 @@
 
 from contextlib import aclosing
 
+from proxy.freshness.properties import BACKEND
 from proxy.jobs.run import Run
 from proxy.jobs.selection import Named, Under
 from proxy.jobs.spool import Batches
@@ -22,10 +23,12 @@ async def evict(run: Run) -> None:
             for key, size in freed.items():
                 await run.did("evict", order.bucket, key, size)
     buckets = run.cache.buckets
-    if selection == Under("") and not order.keep_md and buckets.set_at_run_time(order.bucket):
+    # A local name keeps its backend, or it would come to mean some other bucket.
+    resettable = buckets.set_at_run_time(order.bucket).keys() - {BACKEND}
+    if selection == Under("") and not order.keep_md and resettable:
         run.warn("Evicting a whole bucket resets its run-time properties; --keep-md keeps them.")
         if not order.dry_run:
-            await buckets.reset_properties(order.bucket)
+            await buckets.reset_properties(order.bucket, keep_backend=True)
 
 
 async def _cached_keys(run: Run, prefix: str) -> Batches[str]:

@@ -41,7 +41,8 @@ _CHUNK_BYTES = 2**18
 
 
 def share_an_origin(source: Bucket, target: Bucket) -> bool:
-    return source.origin is target.origin
+    """Whether one origin can copy between them by itself."""
+    return source.place.origin is target.place.origin and source.place.provider == "s3"
 
 
 class Transfers:

@@ -11,7 +11,7 @@ from proxy.cache.buckets import Buckets
 from proxy.cache.cache import Cache
 from proxy.cache.traffic import Traffic
 from proxy.config.settings import LimitSettings
-from proxy.origin.s3.origin import S3Origin
+from proxy.origin.registry import Registry
 from proxy.server.access.gate import Gate
 from proxy.server.connection import Connection, new_request
 from proxy.server.crowd import Crowd
@@ -42,12 +42,12 @@ async def _open_cache(site: Site, number: int, rations: Rations) -> AsyncIterato
     settings, volume = site.settings, site.volume
     async with contextlib.AsyncExitStack() as stack:
         properties = PropertyFile(volume)
-        origin = RationedOrigin(S3Origin(settings.origin, site.via), rations)
-        stack.push_async_callback(origin.close)
+        origins = Registry(settings, site.via, lambda origin: RationedOrigin(origin, rations))
+        stack.push_async_callback(origins.close)
         store = Store(volume, number)
         stack.push_async_callback(store.close)
         traffic = Traffic(site.counters, number)
-        buckets = Buckets(settings, origin, properties, volume.shared, traffic)
+        buckets = Buckets(settings, origins, properties, store, traffic)
         cache = Cache(store, buckets, settings.origin.retries)
         stack.push_async_callback(cache.close)
         await stack.enter_async_context(Upkeep(store, properties).running())

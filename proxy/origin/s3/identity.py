@@ -86,7 +86,7 @@ class IdentityKeeper:
             self._failure = None
 
     async def _resolve(self) -> None:
-        session, region = await asyncio.to_thread(_open_session)
+        session, region = await asyncio.to_thread(_open_session, self._settings)
         provided = None
         if not self._settings.anonymous:
             provided = await session.get_credentials() or self._provided
@@ -97,10 +97,14 @@ class IdentityKeeper:
         self._identity = Identity(credentials, self._settings.region or region or _DEFAULT_REGION)
 
 
-def _open_session() -> tuple[Any, str | None]:
+def _open_session(settings: OriginSettings) -> tuple[Any, str | None]:
     from proxy.origin.s3.chain import ChainSession
 
     session = ChainSession()
+    if settings.profile:
+        session.set_config_variable("profile", settings.profile)
+    if settings.access_key:
+        session.set_credentials(settings.access_key, settings.secret_key)
     return session, session.get_config_variable("region")
 
 

@@ -32,7 +32,7 @@ class PropertyRoutes:
 
     async def _set(self, call: ControlCall, name: str) -> web.Response:
         try:
-            await self._buckets.set_properties(name, await call.json_object())
+            await self._buckets.set_properties(name, await call.json_object(), call.grant.require)
         except PropertyError as error:
             raise RequestError(400, "InvalidProperty", str(error)) from None
         return await self._show(call, name)

@@ -1,0 +1,81 @@
+"""The configured origins, and which of them a bucket belongs to."""
+
+import importlib
+from collections.abc import Callable, Iterable
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from proxy.config.settings import OriginSettings, Settings
+from proxy.errors import StartError
+from proxy.freshness.names import CloudBucket
+from proxy.origin.protocol import Origin
+
+# Imported only when configured: two of them need an extra, which has the provider's name.
+_CLASSES = {"s3": "S3Origin", "gcs": "GcsOrigin", "azure": "AzureOrigin", "ais": "AisOrigin"}
+
+
+class Place(NamedTuple):
+    """A bucket at one origin, by the name that it has there."""
+
+    origin: Origin
+    provider: str
+    bucket: str
+
+    @property
+    def source(self) -> str:
+        return self.origin.source(self.bucket)
+
+
+class _Member(NamedTuple):
+    settings: OriginSettings
+    origin: Origin
+
+
+def origin_class(provider: str) -> Callable[[OriginSettings, str], Origin]:
+    try:
+        module = importlib.import_module(f"proxy.origin.{provider}.origin")
+    except ImportError as error:
+        raise StartError(
+            f'an origin with provider = "{provider}" needs the {provider} extra '
+            f"({error.name} is missing): pip install 'warmget[{provider}]'"
+        ) from None
+    found: Callable[[OriginSettings, str], Origin] = getattr(module, _CLASSES[provider])
+    return found
+
+
+class Registry:
+    """Make it inside the running loop. Each origin is used through what `wrap` makes of it."""
+
+    def __init__(self, settings: Settings, via: str, wrap: Callable[[Origin], Origin]) -> None:
+        sections = [settings.origin, *settings.origins.values()]
+        classes = [origin_class(section.provider) for section in sections]
+        self._members = [
+            _Member(section, wrap(make(section, via)))
+            for section, make in zip(sections, classes, strict=True)
+        ]
+
+    def place_of(self, name: str) -> Place:
+        """Where a flat name leads. The empty one, for the service itself, is the default's."""
+        member = (name and _claimant(self._members, name)) or self._members[0]
+        return Place(member.origin, member.settings.provider, name)
+
+    def find(self, wanted: CloudBucket) -> Place | None:
+        """The provider's origin that claims the bucket, or else its first, if it has any."""
+        members = [each for each in self._members if each.settings.provider == wanted.provider]
+        if not members:
+            return None
+        return Place((_claimant(members, wanted.bucket) or members[0]).origin, *wanted)
+
+    async def close(self) -> None:
+        for member in self._members:
+            await member.origin.close()
+
+
+def _claimant(members: Iterable[_Member], name: str) -> _Member | None:
+    """An exact name wins over a pattern, and an earlier section over a later one."""
+    claimants = [
+        member
+        for member in members
+        if any(fnmatchcase(name, pattern) for pattern in member.settings.buckets)
+    ]
+    return min(claimants, key=lambda member: name not in member.settings.buckets, default=None)
