@@ -2,15 +2,18 @@
 
 import contextlib
 import io
+import re
 
 import httptools
 
 from proxy.errors import RequestError
+from proxy.origin.aws_chunked import ChunkEnd, Decoder
 from proxy.origin.http.response import MalformedResponseError, Response
-from proxy.server.relay.aws_chunked import ChunkEnd, Decoder
 from tests.fuzz.splitting import splittings
 
 _PAYLOAD_BYTES = 12
+# llhttp knows only some 1xx answers to have no body, and HTTP says that none has.
+_INTERIM = re.compile(rb"(?:HTTP/\S+ 1.*?\r\n\r\n)*", re.DOTALL)
 _OK = b"HTTP/1.1 200 OK\r\n"
 
 UPLOADS = [
@@ -79,7 +82,7 @@ class _FinalAnswer:
         self.status, self.body, self._is_over = None, b"", False
         self._parser = httptools.HttpResponseParser(self)
         with contextlib.suppress(httptools.HttpParserError, httptools.HttpParserUpgrade):
-            self._parser.feed_data(data)
+            self._parser.feed_data(data[_INTERIM.match(data).end() :])
 
     def on_headers_complete(self):
         if not self._is_over:
@@ -90,7 +93,7 @@ class _FinalAnswer:
             self.body += piece
 
     def on_message_complete(self):
-        self._is_over = self.status >= 200
+        self._is_over = True
 
 
 def origin_response(data):

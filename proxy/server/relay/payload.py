@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from hashlib import sha256
 
 from proxy.errors import RequestError
+from proxy.origin.aws_chunked import ChunkEnd, Decoder, malformed_trailer
 from proxy.origin.digests import DIGEST_SIZES, Hasher, hasher
 from proxy.origin.sigv4 import UNSIGNED_PAYLOAD
 from proxy.server.access.chunks import ChunkChain
-from proxy.server.relay.aws_chunked import ChunkEnd, Decoder, malformed_trailer
 
 CONTENT_HASH = "x-amz-content-sha256"
 DECODED_LENGTH = "x-amz-decoded-content-length"

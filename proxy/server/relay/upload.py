@@ -12,8 +12,8 @@ from aiohttp.http import HttpProcessingError
 from multidict import CIMultiDict
 
 from proxy.errors import RequestError
+from proxy.origin.aws_chunked import Encoder, incomplete_body
 from proxy.server.access.chunks import ChunkChain
-from proxy.server.relay.aws_chunked import Encoder, incomplete_body
 from proxy.server.relay.payload import (
     CONTENT_HASH,
     DECODED_LENGTH,

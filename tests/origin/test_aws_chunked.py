@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from proxy.errors import RequestError
-from proxy.server.relay.aws_chunked import ChunkEnd, Decoder, Encoder
+from proxy.origin.aws_chunked import ChunkEnd, Decoder, Encoder
 from tests.support.payloads import payload
 
 TRAILERS = {"x-amz-checksum-crc32": "AAAAAA=="}
