@@ -14,6 +14,7 @@ test: $(VENV)/.installed-dev
 
 soak: $(VENV)/.installed-dev
 	KILL_ROUNDS=500 $(BIN)/pytest -s tests/faults/test_kills.py $(ARGS)
+	TEST_SCALE=4 $(BIN)/pytest tests/model tests/fuzz $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,8 +1,10 @@
 """The index's tables, and how a connection to them is set up."""
 
 import os
+import re
 import sqlite3
 import time
+from contextlib import closing
 from pathlib import Path
 
 from proxy.store.directory import APPLICATION_ID, FORMAT, refuse_newer_format
@@ -127,6 +129,15 @@ def check_format(db: sqlite3.Connection, path: Path) -> None:
     refuse_newer_format(path, found)
     if found != FORMAT:
         raise sqlite3.DatabaseError("it has no format version")
+    with closing(sqlite3.connect(":memory:")) as model:
+        model.executescript(_TABLES)
+        if not _definitions(model) <= _definitions(db):
+            raise sqlite3.DatabaseError("its tables are not as they were made")
+
+
+def _definitions(db: sqlite3.Connection) -> set[bytes]:
+    rows = db.execute("SELECT CAST(sql AS BLOB) FROM sqlite_master WHERE sql NOT NULL")
+    return {re.sub(rb"--.*|\s", b"", sql) for (sql,) in rows}
 
 
 def is_damage(error: Exception) -> bool:

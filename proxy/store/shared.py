@@ -46,6 +46,10 @@ class Shared:
         """Nanoseconds since 1970, on a clock that all workers agree on and that never steps."""
         return time.monotonic_ns() + self._clock_offset
 
+    def advance_to(self, moment: int) -> None:
+        """Only before the workers fork."""
+        self._clock_offset += max(moment - self.now(), 0)
+
     @staticmethod
     def slot(ref: ObjectRef) -> int:
         return name_hash(ref.bucket, ref.key) % _STAMP_SLOTS

@@ -81,7 +81,7 @@ class Upkeep:
                 await self._attempt(self._probe)
 
     async def _tidy(self) -> None:
-        await self._attempt(self._forget_doubts)
+        await self._attempt(self._mark_time)
         with contextlib.suppress(OSError):
             self._cells[Cell.JOBS_SIZE] = await asyncio.to_thread(self._volume.directory.jobs_size)
         await self._shrink()
@@ -101,7 +101,8 @@ class Upkeep:
         doubts.abandon(transaction.db, self._volume.shared.now(), self._store.worker)
         discard_drafts(transaction, self._store.worker)
 
-    def _forget_doubts(self, transaction: Transaction) -> None:
+    def _mark_time(self, transaction: Transaction) -> None:
+        self._volume.record_clock(transaction.db)
         doubts.forget_lapsed(transaction.db, self._volume.shared.now())
 
     def _mend_directory(self) -> bool:

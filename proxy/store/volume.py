@@ -84,10 +84,14 @@ class Volume:
         self._cells[Cell.INDEX_IS_OPEN] = self._cells[Cell.RUN_IS_RECORDED] = True
         self.shared.restamp_all()
 
+    def record_clock(self, db: sqlite3.Connection) -> None:
+        db.execute("REPLACE INTO state VALUES ('clock', ?)", (self.shared.now(),))
+
     def close(self) -> None:
         """Call once every worker has stopped."""
         # If this fails, the next start takes it for a crash.
         with self._held, contextlib.suppress(OSError, sqlite3.Error), closing(self.connect()) as db:
+            self.record_clock(db)
             db.execute("PRAGMA synchronous = FULL")
             if Health(self.shared).needs_probe:
                 until = max(self.shared.now(), self._cells[Cell.DOUBTED_UNTIL])
@@ -99,6 +103,7 @@ class Volume:
         return schema.connect(self.directory.index, self.settings.size)
 
     def _start(self) -> None:
+        self._outrun_last_run()
         if self.directory.lost_change.exists():
             log.warning("the disk failed to record a change: objects are validated before use")
             # That write may still be under way.
@@ -110,6 +115,14 @@ class Volume:
         except (OSError, sqlite3.Error) as error:
             Health(self.shared).failed(error)
             self.shut_index()
+
+    def _outrun_last_run(self) -> None:
+        """Had the system's clock been set back, old checks would pass for ones just made."""
+        with contextlib.suppress(sqlite3.Error), closing(self._connect()) as db:
+            is_behind = "SELECT 1 FROM state WHERE name = 'clock' AND value > ?"
+            if db.execute(is_behind, (self.shared.now(),)).fetchone():
+                (latest,) = db.execute("SELECT max(checked_at) FROM entries").fetchone()
+                self.shared.advance_to(latest or 0)
 
     def _create_index(self) -> None:
         self.directory.discard_contents()

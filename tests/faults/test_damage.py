@@ -95,9 +95,10 @@ def test_a_file_cut_during_its_fill_is_not_served(world):
         lambda index: os.truncate(index, 0),
         lambda index: os.truncate(index, 5000),
         lambda index: overwrite(index, 0, payload(4096)),
+        lambda index: overwrite(index, index.read_bytes().index(b"old.stored"), b"old.\xed"),
         lambda index: overwrite(index, 4096, bytes(index.stat().st_size - 4096)),
     ],
-    ids=["deleted", "emptied", "cut", "header", "pages"],
+    ids=["deleted", "emptied", "cut", "header", "trigger", "pages"],
 )
 def test_a_ruined_index_is_set_aside_loudly_and_user_data_survives(world, caplog, harm):
     kept, bodies = give_user_data(world), stock(world)
@@ -117,7 +118,7 @@ def test_stray_bytes_anywhere_in_the_index_bring_no_wrong_answer(world):
     sound = index.read_bytes()
     used = [offset for offset, byte in enumerate(sound) if byte]
     shutil.copytree(index.parent, saved := world.directory / "saved")
-    for _ in range(int(os.environ.get("STRAY_ROUNDS", 25))):
+    for _ in range(25):
         shutil.rmtree(index.parent)
         shutil.copytree(saved, index.parent)
         for offset in chance.sample(used, 3):

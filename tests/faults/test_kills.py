@@ -37,7 +37,10 @@ def is_dead(process):
 
 
 def kill_server(world):
-    workers = psutil.Process(world.proxy.process.pid).children()
+    supervisor = psutil.Process(world.proxy.process.pid)
+    supervisor.suspend()  # so that it forks no worker that we do not know of
+    wait_until(lambda: supervisor.status() == psutil.STATUS_STOPPED, "the supervisor is still")
+    workers = supervisor.children()
     world.proxy.kill()
     wait_until(lambda: all(map(is_dead, workers)), "the workers have gone with their supervisor")
 

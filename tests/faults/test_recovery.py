@@ -2,6 +2,7 @@
 
 import itertools
 import resource
+import time
 
 import pytest
 
@@ -143,6 +144,17 @@ def test_what_jobs_keep_counts_towards_the_size(make_world):
     assert world.disk_use() > 2**20
     world.start()
     assert_no_leak(world)
+
+
+def test_a_clock_that_was_set_back_makes_no_validated_read_stale(make_world, monkeypatch):
+    world = make_world()
+    world.put("key", b"old")
+    assert world.get("key", "latest").served == ("MISS", b"old")
+    world.stop()
+    world.put("key", b"new")
+    monkeypatch.setattr(time, "time_ns", lambda true=time.time_ns: true() - 3600 * 10**9)
+    world.start()
+    assert world.get("key", "latest").served == ("REFRESHED", b"new")
 
 
 def test_the_upkeep_outlives_a_bug_in_one_of_its_chores(disk, world, monkeypatch, caplog):
