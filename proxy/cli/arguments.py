@@ -52,7 +52,9 @@ def _parse_endpoint(text: str) -> str:
 Bucket = Annotated[
     str,
     typer.Argument(
-        metavar="BUCKET", help="s3://NAME, aws://NAME or NAME.", callback=checked_by(parse_bucket)
+        metavar="BUCKET",
+        help="NAME, or that after s3://, aws://, gs://, az:// or ais://.",
+        callback=checked_by(parse_bucket),
     ),
 ]
 Endpoint = Annotated[

@@ -10,41 +10,54 @@ from typing import Any
 from proxy.cli.errors import CommandError, RefusedError
 from proxy.cli.server import Connection, Request, Server, read_chunks, server_at
 from proxy.cli.urls import Location
+from proxy.freshness.names import SCHEMES, split_qualified
+from proxy.freshness.properties import BACKEND
 
 _JOBS = "/_/api/jobs"
 _JSON_LINES = "application/x-ndjson"
 _KEYS_PER_CHUNK = 1000
+_BUCKET_FIELDS = ("bucket", "to_bucket")
 
 
 class ControlClient:
     def __init__(self, server: Server) -> None:
         self._server = server
 
+    def name_of(self, bucket: str) -> str:
+        """The name that the server knows the bucket by."""
+        wanted = split_qualified(bucket)
+        if wanted is None:
+            return bucket
+        path = f"/_/api/names/{SCHEMES[wanted.provider]}/{wanted.bucket}"
+        return str(self._call(Request("GET", path))["bucket"])
+
     def show_props(self, bucket: str) -> Any:
-        return self._call(Request("GET", _about(bucket, "props")))
+        return self._call(Request("GET", self._about(bucket, "props")))
 
     def set_props(self, bucket: str, values: Mapping[str, object]) -> Any:
-        return self._call(_json_request("PATCH", _about(bucket, "props"), values))
+        if BACKEND in values:  # `ais://NAME` need not exist yet
+            bucket = bucket.removeprefix("ais:")
+        return self._call(_json_request("PATCH", self._about(bucket, "props"), values))
 
     def reset_props(self, bucket: str) -> Any:
-        return self._call(Request("DELETE", _about(bucket, "props")))
+        return self._call(Request("DELETE", self._about(bucket, "props")))
 
     def pin(self, under: Location) -> Any:
-        return self._call(Request("PUT", _about(under.bucket, "pin"), {"prefix": under.key}))
+        return self._call(Request("PUT", self._about(under.bucket, "pin"), {"prefix": under.key}))
 
     def unpin(self, under: Location) -> Any:
-        return self._call(Request("DELETE", _about(under.bucket, "pin"), {"prefix": under.key}))
+        return self._call(Request("DELETE", self._about(under.bucket, "pin"), {"prefix": under.key}))
 
     def list_pins(self) -> Any:
         return self._call(Request("GET", "/_/api/pins"))
 
     def list_objects(self, under: Location, view: str) -> Iterator[Any]:
         query = {"prefix": under.key, "view": view}
-        return self._stream(Request("GET", _about(under.bucket, "objects"), query))
+        return self._stream(Request("GET", self._about(under.bucket, "objects"), query))
 
     def record_of(self, location: Location) -> Any:
         """None if no part of the object is cached."""
-        request = Request("GET", _about(location.bucket, "object"), {"key": location.key})
+        request = Request("GET", self._about(location.bucket, "object"), {"key": location.key})
         try:
             return self._call(request)
         except RefusedError as error:
@@ -61,10 +74,11 @@ class ControlClient:
         return self._call(Request("POST", "/_/api/key-lists", {}, headers, _as_lines(keys)))["id"]
 
     def start_job(self, request: Mapping[str, object]) -> Any:
-        return self._call(_json_request("POST", _JOBS, request))
+        return self._call(_json_request("POST", _JOBS, self._with_names(request)))
 
     def dry_run(self, request: Mapping[str, object]) -> Iterator[Any]:
-        return self._stream(_json_request("POST", _JOBS, {**request, "dry_run": True}))
+        order = {**self._with_names(request), "dry_run": True}
+        return self._stream(_json_request("POST", _JOBS, order))
 
     def list_jobs(self) -> Any:
         return self._call(Request("GET", _JOBS))["jobs"]
@@ -81,6 +95,20 @@ class ControlClient:
             page = self._call(Request("GET", f"{_JOBS}/{job_id}/failures", {"cursor": str(cursor)}))
             yield from page["failures"]
             cursor = page["cursor"]
+
+    def _about(self, bucket: str, topic: str) -> str:
+        return f"/_/api/buckets/{self.name_of(bucket)}/{topic}"
+
+    def _with_names(self, request: Mapping[str, object]) -> dict[str, object]:
+        given = {field: str(request[field]) for field in _BUCKET_FIELDS if field in request}
+        names = {field: self.name_of(bucket) for field, bucket in given.items()}
+        if len(set(names.values())) < len(set(given.values())):
+            # Taken for a copy onto itself, it would succeed and write nothing.
+            one, other = map(Location, given.values())
+            raise CommandError(
+                f"{one} and {other} are the same bucket here; for one in S3 itself, write aws://"
+            )
+        return {**request, **names}
 
     def _call(self, request: Request) -> Any:
         with closing(Connection(self._server)) as connection, connection.exchange(request) as reply:
@@ -103,10 +131,6 @@ class ControlClient:
 
 def client_for(endpoint: str, ca_file: Path | None) -> ControlClient:
     return ControlClient(server_at(endpoint, ca_file))
-
-
-def _about(bucket: str, topic: str) -> str:
-    return f"/_/api/buckets/{bucket}/{topic}"
 
 
 def _json_request(method: str, path: str, document: object) -> Request:

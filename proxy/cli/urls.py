@@ -1,11 +1,15 @@
-"""How buckets and objects are named on the command line. Every scheme is known here alone."""
+"""How buckets and objects are named on the command line.
+
+`NAME` and `s3://NAME` are the name that S3 clients see. Any other scheme makes a qualified name,
+which the server is asked to resolve.
+"""
 
 import re
 from typing import NamedTuple
 
 from proxy.config.parsers import parse_bucket_name
+from proxy.freshness.names import PROVIDERS, CloudBucket, split_qualified
 
-_SCHEMES = ("s3", "aws")
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+]*)://")
 
 
@@ -14,7 +18,9 @@ class Location(NamedTuple):
     key: str = ""  # or a prefix
 
     def __str__(self) -> str:
-        return f"s3://{self.bucket}/{self.key}" if self.key else f"s3://{self.bucket}"
+        wanted = split_qualified(self.bucket)
+        root = str(wanted).replace("s3://", "aws://") if wanted else f"s3://{self.bucket}"
+        return f"{root}/{self.key}" if self.key else root
 
 
 def is_url(text: str) -> bool:
@@ -23,14 +29,16 @@ def is_url(text: str) -> bool:
 
 def parse_location(text: str) -> Location:
     """`[SCHEME://]BUCKET[/KEY]`. The key is taken as it stands: `%`, `?` and `#` are its own."""
-    bucket, _, key = _without_scheme(text).partition("/")
+    provider, rest = _split_scheme(text)
+    bucket, _, key = rest.partition("/")
     if not bucket:
         raise ValueError(f"{text!r} names no bucket; write s3://BUCKET/KEY")
-    return Location(parse_bucket_name(bucket), parse_key(key))
+    return Location(_name(provider, bucket), parse_key(key))
 
 
 def parse_bucket(text: str) -> str:
-    return parse_bucket_name(_without_scheme(text).removesuffix("/"))
+    provider, rest = _split_scheme(text)
+    return _name(provider, rest.removesuffix("/"))
 
 
 def parse_object(text: str) -> Location:
@@ -48,9 +56,17 @@ def parse_key(text: str) -> str:
     return text
 
 
-def _without_scheme(text: str) -> str:
+def _name(provider: str | None, bucket: str) -> str:
+    name = parse_bucket_name(bucket)
+    return CloudBucket(provider, name).qualified if provider else name
+
+
+def _split_scheme(text: str) -> tuple[str | None, str]:
+    """The provider, if the scheme insists on one, and what follows the scheme."""
     match = _SCHEME.match(text)
-    rest = text[match.end() :] if match else text
-    if match and match[1].lower() not in _SCHEMES:
-        raise ValueError(f"{text!r} has an unknown scheme; write s3://{rest}")
-    return rest
+    if not match:
+        return None, text
+    scheme, rest = match[1].lower(), text[match.end() :]
+    if scheme not in PROVIDERS:
+        raise ValueError(f"{text!r} has an unknown scheme; write s3://{rest}, or gs, az or ais")
+    return None if scheme == "s3" else PROVIDERS[scheme], rest

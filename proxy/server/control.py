@@ -12,6 +12,7 @@ from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.api.call import ControlCall, Routes
 from proxy.server.api.jobs import JobRoutes
+from proxy.server.api.names import NAMES_PATH, NameRoutes
 from proxy.server.api.objects import ObjectRoutes
 from proxy.server.api.pins import PinRoutes
 from proxy.server.api.properties import PropertyRoutes
@@ -27,6 +28,7 @@ class Control:
         self._gate = gate
         self._routes: Routes = {
             **PropertyRoutes(cache.buckets).routes,
+            **NameRoutes(cache.buckets).routes,
             **PinRoutes(cache.store).routes,
             **ObjectRoutes(cache).routes,
             **StatsRoutes(cache).routes,
@@ -49,7 +51,8 @@ class Control:
 
     async def _admit(self, request: web.BaseRequest, message: Message) -> ControlCall:
         grant, payload_hash, _ = self._gate.admit(message, time.time())
-        grant.require_admin()
+        if not message.path.startswith(NAMES_PATH):
+            grant.require_admin()
         if message.headers.get("expect", "").lower() == "100-continue":
             await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         return ControlCall(request, dict(message.query), grant, payload_hash)

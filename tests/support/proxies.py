@@ -93,6 +93,7 @@ def _as_toml(settings):
     sections["server"]["listen"] = "{}:{}".format(*settings.server.listen)
     sections |= {f'buckets."{name}"': props for name, props in sections.pop("buckets").items()}
     sections |= {f'keys."{name}"': key for name, key in sections.pop("keys").items()}
+    sections |= {f'origins."{name}"': each for name, each in sections.pop("origins").items()}
     lines = []
     for section, values in sections.items():
         lines.append(f"[{section}]")

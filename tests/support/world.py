@@ -51,6 +51,8 @@ class World:
         for section, values in changes.items():
             if section == "keys":
                 values = {name: KeySettings(**key) for name, key in values.items()}
+            elif section == "origins":
+                values = {name: OriginSettings(**each) for name, each in values.items()}
             elif section not in ("defaults", "buckets"):
                 values = replace(getattr(self.settings, section), **values)
             self.settings = replace(self.settings, **{section: values})

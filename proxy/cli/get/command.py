@@ -81,6 +81,7 @@ def get(
     if check_cached and prefix is not None:
         raise BadParameter("--check-cached takes one object; for many, use `warmget ls --cached`")
     server = server_at(endpoint, ca_file)
+    source = source._replace(bucket=ControlClient(server).name_of(source.bucket))
     if check_cached:
         _check_cached(server, source)
     elif prefix is None:

@@ -102,10 +102,16 @@ def _key_on_line(number: int, entry: str, bucket: str) -> str:
         raise ValueError(f"line {number}: {error}") from None
 
 
+def _s3_spellings(bucket: str) -> set[str]:
+    """A list of `s3://` URLs may go with `aws://`, and the other way round."""
+    name = bucket.removeprefix("s3:")
+    return {name, f"s3:{name}"}
+
+
 def _key_in(entry: str, bucket: str) -> str:
     if not is_url(entry):
         return entry
     location = parse_object(entry)
-    if location.bucket != bucket:
+    if location.bucket != bucket and {location.bucket, bucket} != _s3_spellings(bucket):
         raise ValueError(f"{location} is not in {Location(bucket)}")
     return location.key

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import BrokenBodyError, OriginError
-from proxy.origin.http.pool import ExchangeError, Pool
+from proxy.origin.http.pool import Exchange, ExchangeError, Pool
 from proxy.origin.s3.endpoint import Endpoint
 from proxy.origin.s3.identity import Identity, IdentityKeeper
 from proxy.origin.s3.recent import RecentBuckets
@@ -87,16 +87,20 @@ class Client:
             await asyncio.sleep(random.uniform(ceiling / 2, ceiling))
             attempt += 1
 
-    async def _attempt(
+    async def _exchange(
         self, request: Request, identity: Identity, region: str, *, pooled: bool
-    ) -> Reply:
+    ) -> Exchange:
         target = self.endpoint.target(request.bucket, request.key, region)
         headers = request.signed_headers(target, identity.credentials, region)
         path = f"{target.path}?{request.query}" if request.query else target.path
-        exchange = await self._pool.send(
+        return await self._pool.send(
             request.method, target.peer, path, headers, request.body, pooled=pooled
         )
-        reply = Reply(exchange)
+
+    async def _attempt(
+        self, request: Request, identity: Identity, region: str, *, pooled: bool
+    ) -> Reply:
+        reply = Reply(await self._exchange(request, identity, region, pooled=pooled))
         if reply.status >= 300:
             try:
                 with suppress(BrokenBodyError):  # the status stands without the body

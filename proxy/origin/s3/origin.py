@@ -29,8 +29,8 @@ _CHECKSUM_PAUSE = 3600.0
 class S3Origin:
     """Make it inside the running loop. `via` is this proxy's name in the Via header."""
 
-    def __init__(self, settings: OriginSettings, via: str) -> None:
-        self._client = Client(settings, via)
+    def __init__(self, settings: OriginSettings, via: str, client: Client | None = None) -> None:
+        self._client = client or Client(settings, via)
         self._via = ("Via", self._client.via)
         self._no_checksums_until: RecentBuckets[float] = RecentBuckets()
 

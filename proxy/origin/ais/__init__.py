@@ -1,0 +1,1 @@
+"""A remote AIStore cluster as an origin."""
