@@ -12,7 +12,7 @@ from proxy.origin.http.response import MalformedResponseError, Response
 from tests.fuzz.splitting import splittings
 
 _PAYLOAD_BYTES = 12
-# llhttp knows only some 1xx answers to have no body, and HTTP says that none has.
+# Taken off first, since llhttp reads nothing after a 1xx answer that is not keep-alive.
 _INTERIM = re.compile(rb"(?:HTTP/\S+ 1.*?\r\n\r\n)*", re.DOTALL)
 _OK = b"HTTP/1.1 200 OK\r\n"
 

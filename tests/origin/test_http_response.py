@@ -71,8 +71,9 @@ def test_a_closed_connection_ends_only_a_body_of_no_stated_length(data, complete
         OK + b"Name: " + b"x" * 2**17,
         b"\r\n\r\n" + OK + b"\r\n",
         OK + b"Content-Length: " + b"0" * 5000 + b"\r\n\r\n",
+        b"HTTP/1.1 010 Odd\r\n\r\n" + OK + b"\r\n",
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_is_not_clearly_http_is_refused(data):
     with pytest.raises(MalformedResponseError):

@@ -89,7 +89,9 @@ class Response:
         if blank_line:
             parser = httptools.HttpResponseParser(None)
             parser.feed_data(head + blank_line)
-            if parser.get_status_code() >= 200:  # the others only precede the answer
+            if (status := parser.get_status_code()) < 100:
+                raise MalformedResponseError
+            if status >= 200:  # the others only precede the answer
                 self._begin_body(head, parser)
         return rest
 
