@@ -20,7 +20,7 @@ from proxy.store.locks import POLL_SECONDS, Locks, check_region
 from proxy.store.shared import Shared
 
 # A reader waits no longer than this for another worker, which may be stuck.
-_PATIENCE_NS = 2 * 10**9
+_PATIENCE_NS = 5 * 10**9
 
 
 class Check(NamedTuple):
