@@ -2,15 +2,19 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+AZURITE := $(VENV)/azurite/node_modules/.bin/azurite-blob
 PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test soak lint bench fuzz
+.PHONY: demo test test-torch soak lint bench fuzz
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/warmget demo $(ARGS)
 
-test: $(VENV)/.installed-dev
+test: $(VENV)/.installed-dev $(AZURITE)
 	$(BIN)/pytest -n 2 $(ARGS)
+
+test-torch: $(VENV)/.installed-torch
+	$(BIN)/pytest tests/server/ais/with_torch $(ARGS)
 
 soak: $(VENV)/.installed-dev
 	KILL_ROUNDS=500 $(BIN)/pytest -s tests/faults/test_kills.py $(ARGS)
@@ -21,7 +25,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.installed-dev
+bench: $(VENV)/.installed-dev $(AZURITE)
 	$(BIN)/python -m bench $(ARGS)
 
 # ARGS='--seconds 600 sigv4' gives one target longer.
@@ -42,6 +46,17 @@ $(VENV)/.installed-dev: pyproject.toml | $(BIN)/uv
 $(VENV)/.installed-fuzz: $(VENV)/.installed-dev
 	$(BIN)/uv pip install --quiet --python $(VENV) --editable '.[fuzz]'
 	@touch $@
+
+# AIStore's datasets import alive-progress.
+$(VENV)/.installed-torch: $(VENV)/.installed-dev
+	$(PIP_INSTALL) --editable '.[bench-torch]' 'alive-progress>=3.1'
+	@touch $@
+
+# Azure's emulator. Later versions need Node 22.
+$(AZURITE): | $(BIN)/pip
+	@command -v npm >/dev/null || { echo "Azurite needs Node 20 or later, and npm" >&2; exit 1; }
+	npm install --prefix $(VENV)/azurite --no-package-lock --no-audit --no-fund --ignore-scripts \
+		--no-update-notifier --loglevel=error azurite@3.35.0
 
 $(BIN)/uv: | $(BIN)/pip
 	$(PIP_INSTALL) uv

@@ -1,0 +1,133 @@
+"""A storage account: signing in to it, and its failures in S3's terms."""
+
+import logging
+import os
+import re
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+import aiohttp
+from azure.core.exceptions import (
+    AzureError,
+    ClientAuthenticationError,
+    HttpResponseError,
+    ServiceRequestTimeoutError,
+    ServiceResponseTimeoutError,
+)
+from azure.core.pipeline.transport import AioHttpTransport
+from azure.identity.aio import DefaultAzureCredential
+from azure.storage.blob.aio import BlobClient, BlobServiceClient, ContainerClient
+
+from proxy.config.settings import OriginSettings
+from proxy.errors import NotFoundError, OriginError, StartError
+from proxy.origin.facade.cloud import no_such_bucket, refusal
+from proxy.origin.facade.retries import persist
+from proxy.origin.protocol import ObjectRef
+from proxy.origin.s3.reply import bad_gateway
+
+T = TypeVar("T")
+
+_CONTAINER = re.compile(r"[a-z0-9][a-z0-9-]{2,62}")
+# On its way to Azure, or there, such a key would turn into another.
+_UNSTABLE_KEY = re.compile(r"(^|/)\.{1,2}/|\.\Z|\\|^/")
+_OURS_BY_CODE = {
+    "BlobAlreadyExists": (412, "PreconditionFailed", "The key exists already."),
+    "BlobArchived": (403, "InvalidObjectState", "The blob is archived."),
+    "InvalidBlockList": (400, "InvalidPart", "Another write to the key discarded these parts."),
+}
+
+
+class Account:
+    """Make it inside the running loop."""
+
+    def __init__(self, settings: OriginSettings) -> None:
+        # At INFO, the library logs every request and its headers.
+        logging.getLogger("azure").setLevel(logging.WARNING)
+        self._retries = settings.retries
+        self._chain: DefaultAzureCredential | None = None
+        self._transport = _Transport(
+            connection_timeout=settings.connect_timeout,
+            read_timeout=settings.read_timeout,
+            connection_verify=os.fspath(settings.ca_file) if settings.ca_file else True,
+            connection_data_block_size=2**18,
+        )
+        try:
+            self.service = self._connect(settings, transport=self._transport, retry_total=0)
+        except ValueError:  # its text may quote the secret
+            raise StartError(
+                "an Azure origin needs an account, a url or a well-formed connection_string, "
+                "and https unless it has a key or a SAS"
+            ) from None
+        self.url = self.service.url.partition("?")[0].rstrip("/")
+
+    def container(self, name: str) -> ContainerClient:
+        if not _CONTAINER.fullmatch(name):
+            raise no_such_bucket()
+        return self.service.get_container_client(name)
+
+    def blob(self, ref: ObjectRef) -> BlobClient:
+        if _UNSTABLE_KEY.search(ref.key):
+            message = (
+                "On Azure a key cannot begin with a slash, end in a dot, "
+                "or have a backslash or a folder named . or .."
+            )
+            raise OriginError(400, "InvalidArgument", message)
+        return self.container(ref.bucket).get_blob_client(ref.key)
+
+    async def call(self, request: Callable[[], Awaitable[T]]) -> T:
+        async def attempt() -> T:
+            try:
+                return await request()
+            except (AzureError, aiohttp.ClientError, TimeoutError) as error:
+                raise _translate(error) from None  # the cause may quote a URL with its SAS
+
+        return await persist(self._retries, attempt)
+
+    async def close(self) -> None:
+        await self._transport.close()
+        if self._chain:
+            await self._chain.close()
+
+    def _connect(self, settings: OriginSettings, **options: Any) -> BlobServiceClient:
+        if settings.connection_string:
+            return BlobServiceClient.from_connection_string(settings.connection_string, **options)
+        if not (settings.url or settings.account):
+            raise ValueError
+        url = settings.url or f"https://{settings.account}.blob.core.windows.net"
+        credential: Any = settings.key or settings.sas
+        if settings.key and settings.account:
+            credential = {"account_name": settings.account, "account_key": settings.key}
+        elif not (credential or settings.anonymous):
+            credential = self._chain = DefaultAzureCredential()
+        return BlobServiceClient(url, credential, **options)
+
+
+class _Transport(AioHttpTransport):
+    """The library's own would stop at 100 connections, and follow the environment's proxy."""
+
+    async def open(self) -> None:
+        if self.session is None:
+            self.session = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(limit=0),
+                cookie_jar=aiohttp.DummyCookieJar(),
+                auto_decompress=False,
+            )
+        await super().open()
+
+
+def _translate(error: Exception) -> OriginError:
+    if isinstance(error, TimeoutError | ServiceRequestTimeoutError | ServiceResponseTimeoutError):
+        return OriginError(504, "GatewayTimeout", "The origin did not answer in time.")
+    code = getattr(error, "error_code", None) or ""
+    code = getattr(code, "value", code)
+    if isinstance(error, ClientAuthenticationError) and not code:
+        return OriginError(403, "AccessDenied", "The proxy has no usable Azure credentials.")
+    if not isinstance(error, HttpResponseError) or (error.status_code or 0) < 300:
+        return bad_gateway(f"The exchange with the origin failed ({type(error).__name__}).")
+    if code == "BlobNotFound":
+        return NotFoundError(404, "NoSuchKey", "The specified key does not exist.")
+    if code == "ContainerNotFound":
+        return no_such_bucket()
+    if code in _OURS_BY_CODE:
+        return OriginError(*_OURS_BY_CODE[code])
+    return refusal(error.status_code or 0, code)

@@ -1,0 +1,203 @@
+"""The facade's `Cloud` over azure-storage-blob."""
+
+import secrets
+from collections.abc import AsyncIterable, AsyncIterator, Sequence
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from azure.storage.blob import BlobBlock, BlobProperties
+
+from proxy.config.settings import OriginSettings
+from proxy.errors import NotFoundError, ObjectChangedError, OriginError
+from proxy.origin.azure import blocks
+from proxy.origin.azure.client import Account
+from proxy.origin.azure.download import AzureDownload, fetch
+from proxy.origin.azure.properties import blob_from, label_options, make_blob, precondition
+from proxy.origin.digests import hasher
+from proxy.origin.facade.bodies import in_blocks
+from proxy.origin.facade.cloud import (
+    Blob,
+    Labels,
+    Page,
+    Part,
+    Query,
+    invalid_range,
+    no_such_key,
+)
+from proxy.origin.facade.origin import CloudOrigin
+from proxy.origin.protocol import Download, ObjectRef
+from proxy.origin.ranges import ByteRange, Span
+
+
+class AzureOrigin(CloudOrigin):
+    def __init__(self, settings: OriginSettings, via: str) -> None:
+        super().__init__(Azure(Account(settings)))
+
+
+class Azure:
+    def __init__(self, account: Account) -> None:
+        self.name = f"az:{account.url}"
+        self._account = account
+
+    async def stat(self, ref: ObjectRef) -> Blob:
+        ask = partial(
+            self._account.blob(ref).get_blob_properties, version_id=ref.version_id or None
+        )
+        try:
+            found = await self._account.call(ask)
+        except NotFoundError:
+            raise no_such_key(ref) from None
+        return blob_from(found, found.size)
+
+    async def open(self, ref: ObjectRef, byte_range: ByteRange | None, pin: str | None) -> Download:
+        start, stop = byte_range or ByteRange(0)
+        if start >= 0 and stop != 0:
+            try:
+                blob, first = await fetch(self._account, ref, start, stop, pin)
+            except OriginError as error:
+                # The first bytes of an empty blob are refused like any range past the end.
+                if error.status != 416 and not isinstance(error, ObjectChangedError):
+                    raise
+            else:
+                return AzureDownload(self._account, ref, blob, _span(blob, byte_range), first)
+        return await self._open_by_size(ref, byte_range, pin)
+
+    async def page(self, bucket: str, query: Query, token: str = "") -> Page:
+        container = self._account.container(bucket)
+        options: dict[str, Any] = {
+            "name_starts_with": query.prefix or None,
+            "results_per_page": query.limit,
+        }
+        if query.start > query.prefix and query.start.startswith(query.prefix):
+            # With a delimiter, Azure takes only a name at the level that is listed.
+            rest = query.start.removeprefix(query.prefix)
+            level = rest.partition(query.delimiter)[0] if query.delimiter else rest
+            options["start_from"] = query.prefix + level or None
+
+        async def request() -> Page:
+            listed: Any = (
+                container.walk_blobs(delimiter=query.delimiter, **options)
+                if query.delimiter
+                else container.list_blobs(**options)
+            )
+            pages = listed.by_page(token or None)
+            items = [item async for item in await anext(pages)]
+            blobs = [blob_from(it, it.size) for it in items if isinstance(it, BlobProperties)]
+            prefixes = [it.name for it in items if not isinstance(it, BlobProperties)]
+            return Page(blobs, prefixes, pages.continuation_token or "")
+
+        return await self._account.call(request)
+
+    async def buckets(self) -> dict[str, datetime]:
+        async def request() -> dict[str, datetime]:
+            containers = self._account.service.list_containers()
+            return {each.name: each.last_modified async for each in containers}
+
+        return await self._account.call(request)
+
+    async def keeps_versions(self, bucket: str) -> bool | None:
+        return None  # a setting of the account, which only the management API shows
+
+    async def put(
+        self, ref: ObjectRef, body: AsyncIterable[bytes], labels: Labels, condition: str | None
+    ) -> Blob:
+        client, pieces = self._account.blob(ref), in_blocks(body)
+        first, is_all = await anext(pieces)
+        if not is_all:
+            return await self._put_in_blocks(ref, _resumed(first, pieces), labels, condition)
+        md5 = hasher("md5")
+        md5.update(first)
+        options = label_options(labels, md5.digest()) | precondition(condition)
+        done = await self._account.call(
+            lambda: client.upload_blob(first, overwrite=True, **options)
+        )
+        return _written(ref, len(first), md5.digest(), labels, done)
+
+    async def delete(self, ref: ObjectRef, condition: str | None = None) -> None:
+        await self._account.call(
+            partial(self._account.blob(ref).delete_blob, **precondition(condition))
+        )
+
+    async def put_part(
+        self, ref: ObjectRef, upload: str, number: int, body: AsyncIterable[bytes]
+    ) -> str:
+        return (await blocks.stage(self._account, ref, upload, number, in_blocks(body))).md5.hex()
+
+    async def join(
+        self,
+        ref: ObjectRef,
+        upload: str,
+        parts: Sequence[Part],
+        labels: Labels,
+        condition: str | None,
+    ) -> Blob:
+        try:
+            listed = await self._account.call(
+                partial(self._account.blob(ref).get_block_list, "all")
+            )
+        except NotFoundError:
+            listed = [], []
+        # Committed ones count too, for a client that repeats a completion whose answer it lost.
+        sizes = {block.id: block.size for kind in listed for block in kind}
+        ids = blocks.ids_of(upload, parts, sizes)
+        done = await self._commit(ref, ids, label_options(labels, None) | precondition(condition))
+        return _written(ref, sum(sizes.get(each, 0) for each in ids), None, labels, done)
+
+    async def close(self) -> None:
+        await self._account.close()
+
+    async def _open_by_size(
+        self, ref: ObjectRef, byte_range: ByteRange | None, pin: str | None
+    ) -> Download:
+        """Azure knows no range that counts from the end."""
+        try:
+            blob = await self.stat(ref)
+        except NotFoundError:
+            if pin:
+                raise ObjectChangedError from None
+            raise
+        if pin not in (None, blob.pin):
+            raise ObjectChangedError
+        return AzureDownload(self._account, ref, blob, _span(blob, byte_range), b"")
+
+    async def _put_in_blocks(
+        self,
+        ref: ObjectRef,
+        pieces: AsyncIterable[tuple[bytes, bool]],
+        labels: Labels,
+        condition: str | None,
+    ) -> Blob:
+        staged = await blocks.stage(self._account, ref, secrets.token_hex(8), 0, pieces)
+        options = label_options(labels, staged.md5) | precondition(condition)
+        done = await self._commit(ref, staged.ids, options)
+        return _written(ref, staged.size, staged.md5, labels, done)
+
+    async def _commit(
+        self, ref: ObjectRef, ids: list[str], options: dict[str, Any]
+    ) -> dict[str, Any]:
+        listed, client = [BlobBlock(each) for each in ids], self._account.blob(ref)
+        return await self._account.call(lambda: client.commit_block_list(listed, **options))
+
+
+def _span(blob: Blob, byte_range: ByteRange | None) -> Span:
+    size = blob.attributes.size
+    span = byte_range.within(size) if byte_range else Span(0, size)
+    if span is None:
+        raise invalid_range(size)
+    return span
+
+
+def _written(
+    ref: ObjectRef, size: int, md5: bytes | None, labels: Labels, answer: dict[str, Any]
+) -> Blob:
+    facts = answer["etag"], answer.get("version_id"), answer["last_modified"]
+    return make_blob(ref.key, size, md5, labels, *facts)
+
+
+async def _resumed(
+    first: bytes, rest: AsyncIterable[tuple[bytes, bool]]
+) -> AsyncIterator[tuple[bytes, bool]]:
+    yield first, False
+    async for each in rest:
+        yield each

@@ -1,0 +1,74 @@
+"""Between the library's properties of a blob and the facade's. No I/O."""
+
+import re
+from datetime import datetime
+from typing import Any
+
+from azure.core import MatchConditions
+from azure.storage.blob import BlobProperties, BlobType, ContentSettings
+
+from proxy.errors import OriginError
+from proxy.freshness import normalise
+from proxy.freshness.attributes import Attributes
+from proxy.origin.facade.cloud import ABSENT, Blob, Labels
+from proxy.origin.facade.labels import CONTENT_HEADERS
+
+_PIN = "az:"
+_SETTINGS = {header: header.lower().replace("-", "_") for header in CONTENT_HEADERS}
+# A name in Azure's metadata must be an identifier, so `a-b` is kept as `a_x2d_b`.
+_NOT_IN_A_NAME = re.compile(r"^[0-9]|[^a-z0-9_]|_(?=x[0-9a-f]{2})")
+_ESCAPE = re.compile(r"_x([0-9a-f]{2})_")
+
+
+def blob_from(found: BlobProperties, size: int) -> Blob:
+    settings = found.content_settings
+    content = {header: settings[name] for header, name in _SETTINGS.items() if settings[name]}
+    metadata = {
+        _ESCAPE.sub(lambda match: chr(int(match[1], 16)), name.lower()): value
+        for name, value in (found.metadata or {}).items()
+    }
+    # The other kinds change in place, and keep whatever MD5 they were once given.
+    md5 = settings.content_md5 if found.blob_type == BlobType.BLOCKBLOB else None
+    facts = found.etag, found.version_id, found.last_modified
+    return make_blob(found.name, size, md5, Labels(content, metadata), *facts)
+
+
+def make_blob(
+    key: str,
+    size: int,
+    md5: bytes | bytearray | None,
+    labels: Labels,
+    etag: str,
+    version: str | None,
+    modified: datetime,
+) -> Blob:
+    quoted = '"' + etag.strip('"') + '"'  # a listing has it bare
+    metadata = labels.metadata
+    attributes = Attributes(
+        size,
+        version=normalise.version(version),
+        etag=normalise.etag(etag),
+        xxhash=normalise.xxhash(metadata.get("ais-cksum-type"), metadata.get("ais-cksum-val")),
+        md5=normalise.md5(md5.hex()) if md5 else None,
+    )
+    return Blob(key, attributes, quoted, modified, _PIN + quoted, labels)
+
+
+def label_options(labels: Labels, md5: bytes | None) -> dict[str, Any]:
+    if not all(text.isascii() for text in [*labels.content.values(), *labels.metadata.values()]):
+        raise OriginError(400, "InvalidArgument", "Azure keeps only ASCII in metadata and headers.")
+    content: dict[str, Any] = {_SETTINGS[header]: text for header, text in labels.content.items()}
+    metadata = {
+        _NOT_IN_A_NAME.sub(lambda match: f"_x{ord(match[0]):02x}_", name): value
+        for name, value in labels.metadata.items()
+    }
+    settings = ContentSettings(**content, content_md5=bytearray(md5) if md5 else None)
+    return {"content_settings": settings, "metadata": metadata}
+
+
+def precondition(condition: str | None) -> dict[str, Any]:
+    if condition is None:
+        return {}
+    if condition == ABSENT:
+        return {"match_condition": MatchConditions.IfMissing}
+    return {"etag": condition.removeprefix(_PIN), "match_condition": MatchConditions.IfNotModified}

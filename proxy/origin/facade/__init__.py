@@ -1,0 +1,1 @@
+"""S3's dialect, written once, for clouds that speak another."""

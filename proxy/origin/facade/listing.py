@@ -1,0 +1,167 @@
+"""Listings: all of a prefix for the cache, and a page of ListObjects for a client."""
+
+import asyncio
+import base64
+import time
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing
+from functools import partial
+from typing import NamedTuple
+from urllib.parse import quote
+
+import msgspec
+
+from proxy.origin.facade.cloud import HIDDEN, Blob, Cloud, Page, Query
+from proxy.origin.facade.documents import Fields, document
+from proxy.origin.facade.labels import timestamp
+from proxy.origin.facade.request import Request, invalid_argument, whole_number
+from proxy.origin.protocol import Answer, Listed, Pages
+from proxy.origin.s3.page import bad_listing
+
+PARAMETERS = frozenset(
+    {"continuation-token", "delimiter", "encoding-type", "fetch-owner", "list-type"}
+    | {"marker", "max-keys", "prefix", "start-after"}
+)
+_MAX_KEYS = 1000
+
+# A key and its blob, or a common prefix and None.
+Entry = tuple[str, Blob | None]
+
+
+class Cursor(NamedTuple):
+    """A place in a listing, which may be in the middle of one of the cloud's pages."""
+
+    start_after: str
+    page_size: int
+    token: str = ""
+    last_given: str = ""  # of the page that `token` leads to
+
+
+async def walk(cloud: Cloud, bucket: str, query: Query) -> AsyncGenerator[tuple[Page, int], None]:
+    """Each page and when it was asked for. The next is fetched while one is used."""
+
+    async def fetch(token: str) -> tuple[Page, int]:
+        sent_at = time.monotonic_ns()
+        return await _page(cloud, bucket, query, token), sent_at
+
+    page, sent_at = await fetch("")
+    while page.token:
+        coming = asyncio.create_task(fetch(page.token))
+        try:
+            yield page, sent_at
+            page, sent_at = await coming
+        finally:
+            if not coming.cancel() and not coming.cancelled():
+                coming.exception()  # of a page that nobody may want any more
+    yield page, sent_at
+
+
+async def every_object(cloud: Cloud, bucket: str, prefix: str, start_after: str) -> Pages:
+    last = ""
+    async with aclosing(walk(cloud, bucket, Query(prefix, start=start_after))) as pages:
+        async for page, sent_at in pages:
+            for blob in page.blobs:
+                if blob.key <= last:
+                    raise bad_listing(f"is out of order: {blob.key!r} follows {last!r}")
+                last = blob.key
+            yield [
+                Listed(blob.key, blob.attributes, timestamp(blob.modified), sent_at)
+                for blob in page.blobs
+                if _is_shown(blob.key, start_after)
+            ]
+
+
+async def list_objects(cloud: Cloud, request: Request) -> Answer:
+    asked = request.query
+    if asked.get("encoding-type", "url") != "url":
+        raise invalid_argument("encoding-type can only be url.")
+    is_v2 = asked.get("list-type") == "2"
+    most = min(whole_number(asked.get("max-keys", str(_MAX_KEYS)), "max-keys"), _MAX_KEYS)
+    query = Query(asked.get("prefix", ""), asked.get("delimiter", ""))
+    cursor = _first_cursor(asked, most, is_v2=is_v2)
+    entries, following = await _gather(cloud, request.ref.bucket, query, cursor, most)
+    encode: Callable[[str], str] = partial(quote, errors="replace")
+    if "encoding-type" not in asked:
+        encode = str
+    if is_v2:
+        position = {
+            "KeyCount": str(len(entries)),
+            "StartAfter": encode(asked.get("start-after", "")) or None,
+            "ContinuationToken": asked.get("continuation-token"),
+            "NextContinuationToken": _token_for(following) if following else None,
+        }
+    else:
+        next_marker = encode(entries[-1][0]) if following else None
+        position = {"Marker": encode(cursor.start_after), "NextMarker": next_marker}
+    head = position | {
+        "Name": request.ref.bucket,
+        "Prefix": encode(query.prefix),
+        "Delimiter": encode(query.delimiter) or None,
+        "MaxKeys": str(most),
+        "EncodingType": asked.get("encoding-type"),
+        "IsTruncated": "true" if following else "false",
+    }
+    fields: Fields = [
+        *[(name, text) for name, text in head.items() if text is not None],
+        *[("Contents", _contents(encode(key), blob)) for key, blob in entries if blob],
+        *[("CommonPrefixes", [("Prefix", encode(key))]) for key, blob in entries if not blob],
+    ]
+    return document("ListBucketResult", fields)
+
+
+async def _gather(
+    cloud: Cloud, bucket: str, query: Query, cursor: Cursor, most: int
+) -> tuple[list[Entry], Cursor | None]:
+    query = query._replace(start=cursor.start_after, limit=cursor.page_size)
+    entries: list[Entry] = []
+    while True:
+        page = await _page(cloud, bucket, query, cursor.token)
+        if not most:
+            return [], None
+        found = dict.fromkeys(page.prefixes) | {blob.key: blob for blob in page.blobs}
+        after = max(cursor.start_after, cursor.last_given)
+        entries += [(key, found[key]) for key in sorted(found) if _is_shown(key, after)]
+        if len(entries) > most:
+            return entries[:most], cursor._replace(last_given=entries[most - 1][0])
+        if not page.token:
+            return entries, None
+        cursor = cursor._replace(token=page.token, last_given="")
+        if len(entries) == most:
+            return entries, cursor
+
+
+async def _page(cloud: Cloud, bucket: str, query: Query, token: str) -> Page:
+    page = await cloud.page(bucket, query, token)
+    if token and page.token == token:
+        raise bad_listing("goes round in a loop")
+    return page
+
+
+def _is_shown(key: str, after: str) -> bool:
+    return key > after and not key.startswith(HIDDEN)
+
+
+def _first_cursor(asked: dict[str, str], most: int, *, is_v2: bool) -> Cursor:
+    if is_v2 and (token := asked.get("continuation-token")):
+        try:
+            cursor = msgspec.json.decode(base64.urlsafe_b64decode(token), type=Cursor)
+        except (ValueError, msgspec.DecodeError):
+            raise invalid_argument("The continuation token is not one of ours.") from None
+        return cursor._replace(page_size=min(max(cursor.page_size, 1), _MAX_KEYS))
+    after = asked.get("start-after" if is_v2 else "marker", "")
+    # A cloud that ignores where to start is caught up with in long strides.
+    return Cursor(after, _MAX_KEYS if after else min(most + 1, _MAX_KEYS))
+
+
+def _token_for(cursor: Cursor) -> str:
+    return base64.urlsafe_b64encode(msgspec.json.encode(cursor)).decode()
+
+
+def _contents(key: str, blob: Blob) -> Fields:
+    return [
+        ("Key", key),
+        ("LastModified", timestamp(blob.modified)),
+        ("ETag", blob.etag),
+        ("Size", str(blob.attributes.size)),
+        ("StorageClass", "STANDARD"),
+    ]

@@ -1,0 +1,1 @@
+"""Google Cloud Storage, through its JSON API, with credentials from google-auth."""
