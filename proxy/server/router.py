@@ -11,6 +11,8 @@ from proxy.errors import RequestError, S3Error
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.access.operations import authorise, lists_buckets
+from proxy.server.ais.api import AisApi
+from proxy.server.ais.errors import ais_error
 from proxy.server.bucket_list import list_allowed_buckets
 from proxy.server.connection import Handler
 from proxy.server.control import Control
@@ -21,7 +23,7 @@ from proxy.server.reads import answer_read
 from proxy.server.relay.effects import MAX_DELETE_BYTES
 from proxy.server.relay.handler import relay
 from proxy.server.responses import Written, aborted, json_error, xml_error
-from proxy.server.target import Target, is_own_route, parse_query, parse_target
+from proxy.server.target import Target, is_ais_route, is_own_route, parse_query, parse_target
 
 log = logging.getLogger(__name__)
 
@@ -36,20 +38,26 @@ class Router:
         self._gate = gate
         self._via = via
         self._control = Control(cache, gate)
+        self._ais = AisApi(cache, gate)
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         headers = _by_lower_name(request)
         host_bucket = self._gate.hosts.bucket_in(headers.get("host", ""))
         is_own = not host_bucket and is_own_route(request.raw_path)
+        is_ais = not host_bucket and is_ais_route(request.raw_path)
         path, _, query = request.raw_path.partition("?")
         try:
             _refuse_long_head(request)
             message = Message(request.method, path, parse_query(query), headers)
             if is_own:
                 return await self._control.handle(request, message)
+            self._refuse_loop(message)
+            if is_ais:
+                with self._memory.holding(_weight_of_body(request, _UPLOAD_BYTES)):
+                    return await self._ais.handle(request, message, _connection_header(request))
             return await self._s3(request, message, parse_target(request.raw_path, host_bucket))
         except S3Error as error:
-            response = json_error(error) if is_own else xml_error(error)
+            response = (json_error if is_own else ais_error if is_ais else xml_error)(error)
             # The client may now send its body or not, so we could not tell where the next begins.
             if "expect" in headers or not request.content.is_eof():
                 response.force_close()
@@ -60,7 +68,6 @@ class Router:
     async def _s3(
         self, request: web.BaseRequest, message: Message, target: Target
     ) -> web.StreamResponse:
-        self._refuse_loop(message)
         grant, _, chunks = self._gate.admit(message, time.time())
         authorise(grant, message.method, target, message.query, request.headers.items())
         if read := parse_read(message.method, target, message.headers):
@@ -70,7 +77,8 @@ class Router:
         if grant.buckets is not None and lists_buckets(message.method, target):
             origin = self._cache.buckets.get(target.bucket).origin
             return await list_allowed_buckets(origin, target, grant.buckets)
-        with self._memory.holding(_weight_of_body(request, target)):
+        most = MAX_DELETE_BYTES if "delete" in target.query else _UPLOAD_BYTES
+        with self._memory.holding(_weight_of_body(request, most)):
             return await relay(self._cache, request, target, chunks)
 
     def _refuse_loop(self, message: Message) -> None:
@@ -86,9 +94,8 @@ def _refuse_long_head(request: web.BaseRequest) -> None:
         raise head_too_large()
 
 
-def _weight_of_body(request: web.BaseRequest, target: Target) -> int:
+def _weight_of_body(request: web.BaseRequest, most: int) -> int:
     """Twice what is held, for it is copied on its way."""
-    most = MAX_DELETE_BYTES if "delete" in target.query else _UPLOAD_BYTES
     return 2 * min(request.content_length or most, most) if request.body_exists else 0
 
 

@@ -9,6 +9,9 @@ from proxy.errors import RequestError
 
 OWN_PREFIX = "/_/"
 _LATEST_PREFIX = "/_/latest"
+# AIStore's own API, and where its clients look for S3's.
+AIS_PREFIX = "/v1"
+_S3_PREFIX = "/s3"
 _MAX_KEY_BYTES = 1024
 
 # Wider than what S3 lets anyone create today, since old buckets and other stores are laxer.
@@ -29,8 +32,12 @@ def is_own_route(raw_target: str) -> bool:
     return raw_target.startswith(OWN_PREFIX) and not has_latest_prefix(raw_target)
 
 
+def is_ais_route(raw_target: str) -> bool:
+    return _strip(AIS_PREFIX, raw_target) != raw_target
+
+
 def has_latest_prefix(raw_target: str) -> bool:
-    return _strip_latest(raw_target) != raw_target
+    return _strip(_LATEST_PREFIX, raw_target) != raw_target
 
 
 def parse_target(raw_target: str, host_bucket: str = "") -> Target:
@@ -42,7 +49,9 @@ def parse_target(raw_target: str, host_bucket: str = "") -> Target:
 
 def parse_path(raw_path: str, host_bucket: str) -> tuple[str, str, bool]:
     """The bucket, the key, and whether the path is under the endpoint that always validates."""
-    path = _strip_latest(raw_path)
+    # Where the host names the bucket, `s3/` begins a key.
+    whole = raw_path if host_bucket else _strip(_S3_PREFIX, raw_path)
+    path = _strip(_LATEST_PREFIX, whole)
     if path and not path.startswith("/"):
         raise RequestError(400, "InvalidURI", "The request's target is not a path.")
     bucket, key = (host_bucket, path[1:]) if host_bucket else path[1:].partition("/")[::2]
@@ -50,10 +59,8 @@ def parse_path(raw_path: str, host_bucket: str) -> tuple[str, str, bool]:
         bucket, key = decode(bucket), decode(key)
     if bucket or key:
         check_bucket_name(bucket)
-    if len(key.encode()) > _MAX_KEY_BYTES:
-        message = f"A key can have up to {_MAX_KEY_BYTES} bytes."
-        raise RequestError(400, "KeyTooLongError", message)
-    return bucket, key, path != raw_path
+    check_key_length(key)
+    return bucket, key, path != whole
 
 
 def parse_query(query: str) -> list[tuple[str, str]]:
@@ -67,6 +74,12 @@ def check_bucket_name(name: str) -> None:
         raise RequestError(400, "InvalidBucketName", message, details={"BucketName": name})
 
 
+def check_key_length(key: str) -> None:
+    if len(key.encode()) > _MAX_KEY_BYTES:
+        message = f"A key can have up to {_MAX_KEY_BYTES} bytes."
+        raise RequestError(400, "KeyTooLongError", message)
+
+
 def decode(text: str) -> str:
     try:
         decoded = unquote(text, errors="strict")
@@ -76,6 +89,6 @@ def decode(text: str) -> str:
     return decoded
 
 
-def _strip_latest(raw_target: str) -> str:
-    rest = raw_target.removeprefix(_LATEST_PREFIX)
+def _strip(prefix: str, raw_target: str) -> str:
+    rest = raw_target.removeprefix(prefix)
     return rest if rest[:1] in ("", "/", "?") else raw_target
