@@ -3,6 +3,9 @@
 import pytest
 from aistore.sdk.errors import AISError
 
+from proxy.server.access.gate import Gate
+from proxy.server.recogniser import Recogniser
+
 KEYS = {
     "admin": {"access_key": "admin", "secret_key": "admin-secret", "admin": True},
     "reader": {"access_key": "reader", "secret_key": "reader-secret", "read_only": True},
@@ -77,7 +80,7 @@ def test_a_limited_admin_stays_within_its_buckets(keyed, connect):
         data.list_objects,
         lambda: data.copy(mine),
         lambda: mine.copy(data),
-        lambda: mine.make_request("patch", "set-bprops", backend),
+        lambda: client.bucket("mine").make_request("patch", "set-bprops", backend),
     )
     refused(404, client.job(job_id).status, client.job(job_id).abort)
 
@@ -106,3 +109,12 @@ def test_where_the_host_names_the_bucket_the_prefixes_begin_keys(world):
     for key in ("s3/a", "v1/a"):
         world.put(key, key.encode())
         assert world.request("GET", f"/{key}", {"Host": "data.localhost"}).body == key.encode()
+
+
+def test_the_lane_takes_reads_under_s3(world):
+    recogniser = Recogniser(Gate(world.settings, on_loopback=True))
+    for prefix, latest in ((b"/s3", False), (b"/s3/_/latest", True)):
+        line, _ = recogniser.recognise(
+            b"GET %b/data/a HTTP/1.1\r\nHost: localhost\r\n\r\n" % prefix
+        )
+        assert (line.read.ref[:2], line.read.options.latest) == (("data", "a"), latest)

@@ -29,6 +29,7 @@ def test_ranges_and_streams_give_the_right_bytes(bucket, put):
     assert read(bucket, "large", byte_range="bytes=70000-70009") == LARGE[70000:70010]
     assert read(bucket, "large", byte_range="bytes=-5") == LARGE[-5:]
     assert bucket.object("large").get_reader().as_file().read() == LARGE
+    assert b"".join(bucket.object("large").get_reader(chunk_size=2**20, num_workers=2)) == LARGE
     with pytest.raises(AISError, match="STATUS:416"):
         read(bucket, "large", byte_range="bytes=99999999-")
 
