@@ -46,7 +46,9 @@ class ControlClient:
         return self._call(Request("PUT", self._about(under.bucket, "pin"), {"prefix": under.key}))
 
     def unpin(self, under: Location) -> Any:
-        return self._call(Request("DELETE", self._about(under.bucket, "pin"), {"prefix": under.key}))
+        return self._call(
+            Request("DELETE", self._about(under.bucket, "pin"), {"prefix": under.key})
+        )
 
     def list_pins(self) -> Any:
         return self._call(Request("GET", "/_/api/pins"))

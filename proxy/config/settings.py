@@ -23,7 +23,7 @@ from proxy.config.parsers import (
     parse_timeout,
     size_from,
 )
-from proxy.freshness.names import split_qualified, split_url
+from proxy.freshness.names import NO_BACKEND, split_qualified, split_url
 from proxy.freshness.properties import BACKEND, PropertyValue
 from proxy.values import KeyedError, parse_duration, whole_number
 
@@ -125,7 +125,7 @@ class Settings:
                     raise KeyedError(f"origins.{name}.buckets", reason)
 
     def _check_backends(self) -> None:
-        if BACKEND in self.defaults:
+        if self.defaults.get(BACKEND, NO_BACKEND) != NO_BACKEND:
             raise KeyedError(f"defaults.{BACKEND}", "belongs in a section [buckets.NAME]")
         providers = {origin.provider for origin in (self.origin, *self.origins.values())}
         for name, values in self.buckets.items():

@@ -58,17 +58,17 @@ class Bucket:
     versions: dict = field(default_factory=dict)  # by key and version
 
 
-def _elements(**texts):
+def elements(**texts):
     return "".join(f"<{name}>{escape(str(text))}</{name}>" for name, text in texts.items())
 
 
-def _document(status, root, content):
+def document(status, root, content):
     text = f'<?xml version="1.0" encoding="UTF-8"?>\n<{root}>{content}</{root}>'
     return Reply(status, {"Content-Type": "application/xml"}, text.encode())
 
 
 def error_reply(status, code):
-    return _document(status, "Error", _elements(Code=code, Message=f"Scripted {code}."))
+    return document(status, "Error", elements(Code=code, Message=f"Scripted {code}."))
 
 
 class MemoryS3:
@@ -105,8 +105,8 @@ class MemoryS3:
             case "GET" | "HEAD", True:
                 return _read(bucket, call, ignore_range)
             case "GET", False if "versioning" in call.query:
-                status = _elements(Status="Enabled") if bucket.versioned else ""
-                return _document(200, "VersioningConfiguration", status)
+                status = elements(Status="Enabled") if bucket.versioned else ""
+                return document(200, "VersioningConfiguration", status)
             case "GET", False:
                 return _list(bucket, call)
             case "HEAD", False:
@@ -120,7 +120,7 @@ class MemoryS3:
             case "POST", False if "delete" in call.query:
                 for key in ElementTree.fromstring(call.body).iterfind(".//{*}Key"):
                     self.delete(call.bucket, key.text)
-                return _document(200, "DeleteResult", "")
+                return document(200, "DeleteResult", "")
             case "DELETE", False if not call.query:
                 del self.buckets[call.bucket]
                 return Reply(204)
@@ -179,17 +179,17 @@ def _list(bucket, call):
             found[prefix + folder + cut] = None if cut else stored
     names = sorted(name for name in found if name > after)
     page, truncated = names[:limit], len(names) > limit
-    content = _elements(Name=call.bucket, KeyCount=len(page), IsTruncated=str(truncated).lower())
+    content = elements(Name=call.bucket, KeyCount=len(page), IsTruncated=str(truncated).lower())
     if encoded:
-        content += _elements(EncodingType="url")
+        content += elements(EncodingType="url")
     if truncated and page:
-        content += _elements(NextContinuationToken=page[-1])
+        content += elements(NextContinuationToken=page[-1])
     content += "".join(_listed(quote(name) if encoded else name, found[name]) for name in page)
-    return _document(200, "ListBucketResult", content)
+    return document(200, "ListBucketResult", content)
 
 
 def _listed(name, stored):
     if stored is None:
-        return f"<CommonPrefixes>{_elements(Prefix=name)}</CommonPrefixes>"
-    facts = _elements(Key=name, Size=len(stored.body), LastModified=_LISTED_TIME)
-    return f"<Contents>{facts}{_elements(ETag=stored.etag) if stored.etag else ''}</Contents>"
+        return f"<CommonPrefixes>{elements(Prefix=name)}</CommonPrefixes>"
+    facts = elements(Key=name, Size=len(stored.body), LastModified=_LISTED_TIME)
+    return f"<Contents>{facts}{elements(ETag=stored.etag) if stored.etag else ''}</Contents>"

@@ -5,6 +5,7 @@ given the token unless the settings name it.
 """
 
 import asyncio
+import time
 from collections.abc import AsyncIterable, AsyncIterator
 from fnmatch import fnmatchcase
 from urllib.parse import urlsplit
@@ -21,6 +22,7 @@ _REDIRECTS = (301, 307, 308)
 _MAX_HOPS = 4
 # A gateway that has not redirected by now is one that takes bodies itself.
 _REDIRECT_WAIT = 1.0
+_GLANCE = 0.002
 
 
 class AisClient(Client):
@@ -84,7 +86,10 @@ class _Payload:
         return self._body if isinstance(self._body, bytes) else self.after(0)
 
     async def after(self, seconds: float) -> AsyncIterator[bytes]:
-        await asyncio.sleep(seconds)
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            await asyncio.sleep(_GLANCE)
+            yield b""  # the connection looks for an answer between pieces
         if isinstance(self._body, bytes):
             yield self._body
             return
