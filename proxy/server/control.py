@@ -8,6 +8,7 @@ from aiohttp import web
 
 from proxy.cache.cache import Cache
 from proxy.errors import RequestError
+from proxy.jobs.jobs import Jobs
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.api.call import ControlCall, Routes
@@ -23,7 +24,7 @@ _HEALTH = "/_/health"
 
 
 class Control:
-    def __init__(self, cache: Cache, gate: Gate) -> None:
+    def __init__(self, cache: Cache, jobs: Jobs, gate: Gate) -> None:
         self._cache = cache
         self._gate = gate
         self._routes: Routes = {
@@ -32,7 +33,7 @@ class Control:
             **PinRoutes(cache.store).routes,
             **ObjectRoutes(cache).routes,
             **StatsRoutes(cache).routes,
-            **JobRoutes(cache).routes,
+            **JobRoutes(jobs).routes,
         }
 
     async def handle(self, request: web.BaseRequest, message: Message) -> web.StreamResponse:

@@ -8,6 +8,7 @@ from aiohttp import HttpVersion10, web
 
 from proxy.cache.cache import Cache
 from proxy.errors import RequestError, S3Error
+from proxy.jobs.jobs import Jobs
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.access.operations import authorise, lists_buckets
@@ -32,13 +33,13 @@ _UPLOAD_BYTES = 2**21
 
 
 class Router:
-    def __init__(self, cache: Cache, gate: Gate, via: str, memory: Ration) -> None:
+    def __init__(self, cache: Cache, jobs: Jobs, gate: Gate, via: str, memory: Ration) -> None:
         self._memory = memory
         self._cache = cache
         self._gate = gate
         self._via = via
-        self._control = Control(cache, gate)
-        self._ais = AisApi(cache, gate)
+        self._control = Control(cache, jobs, gate)
+        self._ais = AisApi(cache, jobs, gate)
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         headers = _by_lower_name(request)

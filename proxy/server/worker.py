@@ -11,6 +11,7 @@ from proxy.cache.buckets import Buckets
 from proxy.cache.cache import Cache
 from proxy.cache.traffic import Traffic
 from proxy.config.settings import LimitSettings
+from proxy.jobs.jobs import Jobs
 from proxy.origin.registry import Registry
 from proxy.server.access.gate import Gate
 from proxy.server.connection import Connection, new_request
@@ -59,7 +60,8 @@ async def _accepting(
     site: Site, cache: Cache, listener: socket.socket, limits: LimitSettings, rations: Rations
 ) -> AsyncIterator[None]:
     gate = Gate(site.settings, on_loopback=is_on_loopback(listener))
-    router = Router(cache, gate, site.via, rations.memory)
+    jobs = Jobs(cache)
+    router = Router(cache, jobs, gate, site.via, rations.memory)
     http = web.Server(router.handle, request_factory=new_request)
     lane = Lane(cache, gate) if site.settings.server.hit_lane else None
     crowd = Crowd(limits)

@@ -38,10 +38,9 @@ _OPTION_HEADERS = ("ais-", "x-amz-")
 
 
 class AisApi:
-    def __init__(self, cache: Cache, gate: Gate) -> None:
+    def __init__(self, cache: Cache, jobs: Jobs, gate: Gate) -> None:
         self._cache = cache
         self._gate = gate
-        jobs = Jobs(cache)
         self._status = JobStatus(jobs)
         self._properties = BucketProperties(cache.buckets)
         self._actions: dict[tuple[str, str], Action] = {

@@ -5,7 +5,6 @@ import math
 import msgspec
 from aiohttp import web
 
-from proxy.cache.cache import Cache
 from proxy.jobs.jobs import Jobs
 from proxy.jobs.ledger import NoSuchJobError
 from proxy.jobs.order import InvalidJobError, parse_order
@@ -18,8 +17,8 @@ _MAX_WAIT_SECONDS = 60
 
 
 class JobRoutes:
-    def __init__(self, cache: Cache) -> None:
-        self._jobs = Jobs(cache)
+    def __init__(self, jobs: Jobs) -> None:
+        self._jobs = jobs
         self.routes: Routes = {
             "/_/api/jobs": {"GET": self._list, "POST": self._start},
             "/_/api/jobs/([^/]+)": {"GET": self._show},
