@@ -30,6 +30,7 @@ _RETRY_SECONDS = 1.0
 
 class Supervisor:
     def __init__(self, work: Work, listeners: list[socket.socket], shared: Shared) -> None:
+        self._pid = os.getpid()
         self._work = work
         self._listeners = listeners
         self._shared = shared
@@ -80,6 +81,8 @@ class Supervisor:
     def _child(self, number: int, report: Connection) -> None:
         # An orphan would keep the port and the cache directory from the next server.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        if os.getppid() != self._pid:  # the supervisor died before that took effect
+            return
         for stop_signal in STOP_SIGNALS:
             signal.signal(stop_signal, signal.SIG_DFL)
         listener = self._listeners.pop(number)

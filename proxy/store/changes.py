@@ -157,6 +157,7 @@ def confirm(transaction: Transaction, entry: Entry, sighting: Sighting) -> None:
 
 def record_write(transaction: Transaction, write: doubts.Write, until: int) -> bool:
     """Doubt whatever lands before `until`, and begin `drop_written`."""
+    transaction.volume.witness.attest(transaction.db)
     doubts.record(transaction.db, write, until)
     return drop_written(transaction, write)
 

@@ -190,6 +190,7 @@ class Store:
             try:
                 await change
             except DiskError:
+                self.volume.witness.withdraw()
                 self.health.distrust_everything(doubted_until)
                 return await asyncio.to_thread(self.volume.directory.note_lost_change)
             return True

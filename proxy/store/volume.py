@@ -18,6 +18,7 @@ from proxy.store.pins import PinFile
 from proxy.store.policy import Policy
 from proxy.store.recency import Recency
 from proxy.store.shared import Cell, Shared
+from proxy.store.witness import Witness
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,7 @@ class Volume:
             self.directory = directory = CacheDirectory(settings.dir)
             held.callback(directory.release)
             self.files = ObjectFiles(directory)
+            self.witness = held.enter_context(closing(Witness(directory.root)))
             self.locks = held.enter_context(closing(Locks()))
             try:
                 self.properties, pins = (
@@ -58,6 +60,7 @@ class Volume:
 
     def shut_index(self) -> None:
         """Keep every worker out of the index, and trust nothing that they have had from it."""
+        self.witness.withdraw()
         self._cells[Cell.INDEX_IS_OPEN] = False
         self._cells[Cell.INDEX_EPOCH] += 1
         Health(self.shared).distrust_everything()
@@ -146,7 +149,7 @@ class Volume:
             db.execute("BEGIN IMMEDIATE")
             doubts.trust_only_after(db, trusted_after)
             doubts.abandon(db, self.shared.now())
-            db.execute("REPLACE INTO state VALUES ('running', 1)")
+            self.witness.attest(db)
             db.execute("COMMIT")
             db.execute("PRAGMA wal_checkpoint")  # so that losing the log cannot hide a crash
         self.directory.lost_change.unlink(missing_ok=True)
@@ -156,7 +159,7 @@ class Volume:
 
     def _trusted_after(self, state: dict[str, int]) -> int:
         moment = max(state.get("trusted_after", 0), self._cells[Cell.DOUBTED_UNTIL])
-        if "running" in state:
+        if "running" in state and not self.witness.vouches_for(state["running"]):
             # A power cut may have taken the last commits, or a read-only disk refused them. One
             # of them may have dropped an object that a client then overwrote.
             log.warning("the last run ended uncleanly: each object is validated before its use")

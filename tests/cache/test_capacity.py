@@ -123,5 +123,5 @@ def test_a_kill_keeps_finished_objects_and_leaves_no_short_one(make_world):
     world.begin_get("unfinished").read(2 * BLOCK)
     world.proxy.kill()
     world.restart()
-    assert [world.get("finished").served for _ in range(2)] == [("VALIDATED", body), ("HIT", body)]
+    assert world.get("finished").served == ("HIT", body)
     assert world.get("unfinished").served[1] == body

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import sqlite3
 import stat
@@ -8,6 +9,7 @@ from proxy.errors import StartError
 from proxy.store import volume
 from proxy.store.directory import FORMAT
 from proxy.store.shared import Cell
+from proxy.store.witness import Witness
 from tests.support.stores import REF, opened_store, sighting
 
 
@@ -56,15 +58,24 @@ async def test_everything_in_the_directory_is_private_to_its_owner(tmp_path):
     assert modes == {0o600, 0o700}
 
 
-@pytest.mark.parametrize(("stopped_cleanly", "trusted"), [(True, True), (False, False)])
-async def test_entries_are_validated_after_a_run_that_did_not_stop_cleanly(
-    tmp_path, monkeypatch, stopped_cleanly, trusted
+@pytest.mark.parametrize(
+    ("ending", "trusted"),
+    [("stop", True), ("kill", True), ("power cut", False), ("kill, commit lost", False)],
+)
+async def test_entries_are_validated_after_a_run_that_may_have_lost_a_change(
+    tmp_path, monkeypatch, ending, trusted
 ):
     with monkeypatch.context() as patch:
-        if not stopped_cleanly:
+        if ending != "stop":
             patch.setattr(volume.Volume, "close", lambda self: self._held.close())
+        if ending.startswith("kill"):  # what is in memory outlives the process
+            patch.setattr(Witness, "close", lambda self: None)
         async with opened_store(tmp_path) as store:
             await store.insert(sighting(store, 1), b"x")
+            if ending.endswith("commit lost"):
+                with contextlib.closing(store.volume.connect()) as db:
+                    db.execute("BEGIN")
+                    store.volume.witness.attest(db)
     async with opened_store(tmp_path) as store:
         trusted_after = store.volume.shared.cells[Cell.TRUSTED_AFTER]
         assert (store.catalog.lookup(REF).checked_at > trusted_after) == trusted
