@@ -12,7 +12,7 @@ import msgspec
 # A metric's name, followed by the values of its labels.
 Series = tuple[str, ...]
 
-_MAX_SERIES = 2**13
+_MAX_SERIES = 2**14
 _NAME_BYTES = 2**22  # only the pages that are written take memory
 _decode_names = msgspec.json.Decoder(Series).decode_lines
 
@@ -55,6 +55,9 @@ class Tally:
             self._region.append(series)
             self.places[series] = len(self.places)
         return self.places[series]
+
+    def add(self, series: Series, amount: int = 1) -> None:
+        self.cells[self.places.get(series) or self.place(*series)] += amount
 
 
 class Counters:

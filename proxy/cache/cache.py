@@ -52,6 +52,7 @@ class Cache:
     def __init__(self, store: Store, buckets: Buckets, retries: int) -> None:
         self.store = store
         self.buckets = buckets
+        self.discoveries = buckets.traffic.discoveries
         # Ends the work that uses the cache with no client waiting, before the cache closes.
         self.background = AsyncExitStack()
         self._retries = retries

@@ -2,19 +2,17 @@
 
 import asyncio
 import contextlib
-import logging
 
 from proxy.cache.checks import Check, Checks
 from proxy.cache.demand import Demand
-from proxy.errors import DiskError, NotFoundError
+from proxy.cache.discoveries import what_differs
+from proxy.errors import DiskError, NotFoundError, S3Error
 from proxy.freshness.decision import Missing, Refetch, Serve, decide, oldest_good_check
 from proxy.store.changes import Sighting
 from proxy.store.description import Description
 from proxy.store.entry import Entry
 from proxy.store.shared import Cell
 from proxy.store.store import Store
-
-log = logging.getLogger(__name__)
 
 
 class Validator:
@@ -63,14 +61,22 @@ class Validator:
         Raises what the origin answered, if that was not the object.
         """
         ref, bucket = demand.ref, demand.bucket
-        found = check.found()
+        try:
+            found = check.found()
+        except S3Error:
+            bucket.traffic.validated(bucket.name, "error")
+            raise
         if entry.confirmation == (found, bucket) and self.is_settled(entry, bucket.source):
+            bucket.traffic.validated(bucket.name, "same")
             return entry
         remote = found.attributes if found else None
         same_source = entry.source == bucket.source
+        # A doubted entry may differ by a write of our own.
+        is_out_of_band = same_source and not entry.doubted
         match decide(entry.facts.attributes, remote, bucket.properties, same_source=same_source):
             case Serve():
                 assert found is not None
+                bucket.traffic.validated(bucket.name, "same")
                 description = Description.of(found)
                 if self._is_news(entry, demand, description):
                     sighting = Sighting(ref, bucket.source, description, check.sent_at, fresh=True)
@@ -79,11 +85,15 @@ class Validator:
                     entry.confirmation = found, bucket
                 return description
             case Refetch(verdict):
-                level = logging.INFO if verdict.differs else logging.DEBUG
-                log.log(level, "%s/%r changed out of band: %s", ref.bucket, ref.key, verdict)
+                bucket.traffic.validated(bucket.name, verdict.reason)
+                if remote and verdict.differs and is_out_of_band:
+                    what = what_differs(verdict, entry.facts.attributes, remote)
+                    bucket.traffic.discovered(ref, entry.id, what)
                 return None
             case Missing(drop):
-                log.info("%s/%r was deleted out of band", ref.bucket, ref.key)
+                bucket.traffic.validated(bucket.name, "deleted")
+                if is_out_of_band:
+                    bucket.traffic.discovered(ref, entry.id, None)
                 if drop:
                     await self._store.remove(entry)
                 assert isinstance(check.answer, NotFoundError)

@@ -38,6 +38,8 @@ BucketList = tuple[Annotated[str, parse_bucket_name], ...] | None
 @dataclass(frozen=True)
 class ServerSettings:
     listen: Annotated[Address, parse_address] = DEFAULT_ADDRESS
+    # Serves only metrics and health, and to anyone.
+    monitor_listen: Annotated[Address, parse_address] | None = None
     workers: Annotated[int, whole_number(1)] = 1
     allow_anonymous: bool = False
     hit_lane: bool = True

@@ -6,6 +6,7 @@ import ssl
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from proxy.cache.discoveries import Discoveries
 from proxy.config.settings import Settings
 from proxy.counters import Counters
 from proxy.server.tls import tls_context
@@ -17,6 +18,7 @@ class Site:
     settings: Settings
     volume: Volume
     counters: Counters
+    discoveries: Discoveries
     via: str  # our name in the Via header, by which a request that loops back is known
     tls: ssl.SSLContext | None
 
@@ -26,4 +28,5 @@ def open_site(settings: Settings) -> Iterator[Site]:
     tls = tls_context(settings.server)
     with contextlib.closing(Volume(settings.cache)) as volume:
         counters = Counters(settings.server.workers)
-        yield Site(settings, volume, counters, via=f"warmget-{secrets.token_hex(8)}", tls=tls)
+        via = f"warmget-{secrets.token_hex(8)}"
+        yield Site(settings, volume, counters, Discoveries(), via, tls)

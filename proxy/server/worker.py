@@ -47,7 +47,7 @@ async def _open_cache(site: Site, number: int, rations: Rations) -> AsyncIterato
         stack.push_async_callback(origins.close)
         store = Store(volume, number)
         stack.push_async_callback(store.close)
-        traffic = Traffic(site.counters, number)
+        traffic = Traffic(site.counters, number, site.discoveries)
         buckets = Buckets(settings, origins, properties, store, traffic)
         cache = Cache(store, buckets, settings.origin.retries)
         stack.push_async_callback(cache.close)
