@@ -45,15 +45,11 @@ class Account:
         logging.getLogger("azure").setLevel(logging.WARNING)
         self._retries = settings.retries
         self._chain: DefaultAzureCredential | None = None
-        self._transport = _Transport(
-            connection_timeout=settings.connect_timeout,
-            read_timeout=settings.read_timeout,
-            connection_verify=os.fspath(settings.ca_file) if settings.ca_file else True,
-            connection_data_block_size=2**18,
-        )
+        self._transport = _transport_for(settings)
         try:
             self.service = self._connect(settings, transport=self._transport, retry_total=0)
         except ValueError:  # its text may quote the secret
+            self._transport.session.detach()  # it has no connection to close
             raise StartError(
                 "an Azure origin needs an account, a url or a well-formed connection_string, "
                 "and https unless it has a key or a SAS"
@@ -102,17 +98,20 @@ class Account:
         return BlobServiceClient(url, credential, **options)
 
 
-class _Transport(AioHttpTransport):
-    """The library's own would stop at 100 connections, and follow the environment's proxy."""
-
-    async def open(self) -> None:
-        if self.session is None:
-            self.session = aiohttp.ClientSession(
-                connector=aiohttp.TCPConnector(limit=0),
-                cookie_jar=aiohttp.DummyCookieJar(),
-                auto_decompress=False,
-            )
-        await super().open()
+def _transport_for(settings: OriginSettings) -> Any:
+    """The library's own session would stop at 100 connections, and follow `HTTP_PROXY`."""
+    session = aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0),
+        cookie_jar=aiohttp.DummyCookieJar(),
+        auto_decompress=False,
+    )
+    return AioHttpTransport(
+        session=session,
+        connection_timeout=settings.connect_timeout,
+        read_timeout=settings.read_timeout,
+        connection_verify=os.fspath(settings.ca_file) if settings.ca_file else True,
+        connection_data_block_size=2**18,
+    )
 
 
 def _translate(error: Exception) -> OriginError:

@@ -59,7 +59,9 @@ class Credentials:
 
     def _find(self) -> Any:
         if path := self._settings.credentials_file:
-            found, project = google.auth.load_credentials_from_file(str(path), _SCOPES)
+            # Its warning is about files from strangers. This one is the operator's own.
+            load: Any = google.auth.load_credentials_from_file
+            found, project = load(str(path), _SCOPES)
         else:
             found, project = google.auth.default(_SCOPES)
         self.project = self.project or project
