@@ -15,6 +15,7 @@ import typer
 from proxy.cli import props
 from proxy.cli.demo.command import demo
 from proxy.cli.demo.story import StoryError
+from proxy.cli.doctor.command import doctor
 from proxy.cli.errors import CommandError
 from proxy.cli.get.command import get
 from proxy.cli.jobs.manage import show_job, stop_job
@@ -37,7 +38,7 @@ bucket = typer.Typer(help="Manage buckets on a running server.", no_args_is_help
 show = typer.Typer(help="Show jobs, a cached object, pins or statistics.", no_args_is_help=True)
 stop = typer.Typer(help="Cancel a job.", no_args_is_help=True)
 
-for command in (serve, demo, get, ls, prefetch, evict, cp, pin, unpin):
+for command in (serve, doctor, demo, get, ls, prefetch, evict, cp, pin, unpin):
     app.command()(command)
 app.add_typer(show, name="show")
 show.command("job")(show_job)

@@ -2,17 +2,27 @@
 
 import logging
 import os
+from collections.abc import Mapping
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from proxy.config.environment import Override
 from proxy.config.load import load_settings
+from proxy.config.settings import Settings
 
 # Below `warning`, these write out request headers and credentials.
 _INDISCREET_LOGGERS = ("aiobotocore", "botocore", "urllib3")
+_SETTINGS_BY_FLAG = {
+    "origin": "origin.url",
+    "cache_dir": "cache.dir",
+    "cache_size": "cache.size",
+    "listen": "server.listen",
+    "workers": "server.workers",
+    "allow_anonymous": "server.allow_anonymous",
+}
 
 
 class LogLevel(StrEnum):
@@ -23,6 +33,7 @@ class LogLevel(StrEnum):
 
 
 def serve(
+    context: Context,
     config: Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")] = None,
     origin: Annotated[
         str | None, Option(metavar="URL", help="The S3 endpoint to cache. [default: AWS S3]")
@@ -58,20 +69,23 @@ def serve(
     file. The origin's credentials come from the standard AWS chain. With WARMGET_ACCESS_KEY and
     WARMGET_SECRET_KEY, or keys in the file, clients must sign their requests.
     """
-    flags = [
-        Override("--origin", "origin.url", origin),
-        Override("--cache-dir", "cache.dir", cache_dir),
-        Override("--cache-size", "cache.size", cache_size),
-        Override("--listen", "server.listen", listen),
-        Override("--workers", "server.workers", workers),
-        Override("--allow-anonymous", "server.allow_anonymous", allow_anonymous or None),
-    ]
-    settings = load_settings(config, os.environ, [each for each in flags if each.value is not None])
+    settings = settings_from(context.params)
     _set_up_logging(log_level)
 
     from proxy.server import run
 
     run.serve(settings)
+
+
+def settings_from(flags: Mapping[str, Any]) -> Settings:
+    """Given the values of the parameters of `serve`, by name. Raises `StartError`."""
+    overrides = [
+        Override(f"--{name.replace('_', '-')}", key, flags[name])
+        for name, key in _SETTINGS_BY_FLAG.items()
+        if flags[name] not in (None, False)
+    ]
+    file = flags["config"]
+    return load_settings(None if file is None else Path(file), os.environ, overrides)
 
 
 def _set_up_logging(level: LogLevel) -> None:
