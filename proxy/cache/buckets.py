@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 from proxy.cache.allowance import Allowance
@@ -38,7 +39,7 @@ class Bucket:
     traffic: Traffic
     allowance: Allowance
     place: Place
-    other_names: frozenset[str]  # of the same remote bucket
+    all_names: Callable[[], set[str]]  # of the remote bucket, as they are when it is called
 
 
 class Buckets:
@@ -113,8 +114,9 @@ class Buckets:
         configured = self._settings.buckets.get(name, {})
         properties = resolve(self._settings.defaults, configured, self.set_at_run_time(name))
         place = self._names.locate(name)
-        names = self._names.names_of(place)
-        if name not in names:  # `s3:abc` where `abc` would do: it hears of no other name's writes
+        all_names = partial(self._names.names_of, place)
+        # Such as `s3:abc` where `abc` would do. It hears of no other name's writes.
+        if name not in all_names():
             properties = replace(properties, validate_warm_get=True, max_age=0.0)
         always_checks = properties.checksum_warm_get or (
             properties.validates and not properties.max_age
@@ -128,6 +130,6 @@ class Buckets:
             self.traffic,
             self._allowance,
             place,
-            frozenset(names - {name}),
+            all_names,
         )
         return bucket

@@ -37,12 +37,12 @@ async def writing(
 ) -> AsyncIterator[PendingWrite]:
     now = store.volume.shared.now
     write = Write(secrets.randbits(63), store.worker, bucket.name, keys)
-    writes = [write, *(write._replace(bucket=name) for name in bucket.other_names)]
+    names = {bucket.name, *bucket.all_names()}
     pending, draft = PendingWrite(), Draft(store, write)
     try:
         try:
             pending.is_settled = True  # if it is refused here, the origin never hears of it
-            await _record(store, writes, FOREVER)
+            await _record(store, write, names, FOREVER)
             pending.is_settled = False
             if payload_length is not None and bucket.properties.cache_on_write:
                 await draft.open(payload_length)
@@ -50,7 +50,8 @@ async def writing(
             yield pending
         finally:
             margin = 0 if pending.is_settled else UNKNOWN_OUTCOME_NS
-            await _record(store, writes, now() + margin)
+            # A name may have been pointed at the bucket meanwhile.
+            await _record(store, write, names | bucket.all_names(), now() + margin)
         if pending.receipt and draft.is_whole:
             ref = ObjectRef(bucket.name, keys[0])
             if sighting := await _sight(bucket, ref, draft.length, pending.receipt, now()):
@@ -59,11 +60,11 @@ async def writing(
         await draft.discard()
 
 
-async def _record(store: Store, writes: Sequence[Write], until: int) -> None:
+async def _record(store: Store, write: Write, names: set[str], until: int) -> None:
     """Under each name of the bucket, even if one fails or the caller is cancelled."""
     async with contextlib.AsyncExitStack() as stack:
-        for write in writes:
-            stack.push_async_callback(store.record_write, write, until)
+        for name in names:
+            stack.push_async_callback(store.record_write, write._replace(bucket=name), until)
 
 
 async def _sight(

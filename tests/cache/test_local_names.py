@@ -9,6 +9,7 @@ from botocore.exceptions import ClientError
 from proxy.cli.demo.seaweed import running_seaweed
 from tests.support.ais_cluster import Cluster
 from tests.support.scripted import ScriptedOrigin
+from tests.support.waiting import wait_until
 from tests.support.world import BLOCK
 
 
@@ -26,27 +27,31 @@ def second():
         yield origin
 
 
-def test_a_repointed_name_keeps_what_matches_twice(real_world, seaweed_bucket, tmp_path):
-    with running_seaweed(tmp_path) as other:
-        bodies = {"twice": b"ETag and CRC32C", "once": b"the ETag alone"}
-        other.client().create_bucket(Bucket="moved")
-        for client, bucket in (real_world.origin, seaweed_bucket), (other.client(), "moved"):
-            for key, algorithm in ("twice", "CRC32C"), ("once", "SHA256"):
-                client.put_object(
-                    Bucket=bucket, Key=key, Body=bodies[key], ChecksumAlgorithm=algorithm
-                )
-        keys = {"access_key": other.access_key, "secret_key": other.secret_key}
-        real_world.restart(origins={"other": {"url": other.url, "buckets": ("mov*",), **keys}})
+@pytest.fixture
+def other(tmp_path):
+    """Ask for it before `real_world`, whose keys in the environment would replace its own."""
+    with running_seaweed(tmp_path) as server:
+        yield server
 
-        def outcomes():
-            served = {key: read(real_world, "local", key).served for key in bodies}
-            assert {key: body for key, (_, body) in served.items()} == bodies
-            return [outcome for outcome, _ in served.values()]
 
-        point(real_world, "local", f"s3://{seaweed_bucket}")
-        assert (outcomes(), outcomes()) == (["MISS", "MISS"], ["HIT", "HIT"])
-        point(real_world, "local", "s3://moved")
-        assert (outcomes(), outcomes()) == (["VALIDATED", "REFRESHED"], ["HIT", "HIT"])
+def test_a_repointed_name_keeps_what_matches_twice(other, real_world, seaweed_bucket):
+    bodies = {"twice": b"ETag and CRC32C", "once": b"the ETag alone"}
+    other.client().create_bucket(Bucket="moved")
+    for client, bucket in (real_world.origin, seaweed_bucket), (other.client(), "moved"):
+        for key, algorithm in ("twice", "CRC32C"), ("once", "SHA256"):
+            client.put_object(Bucket=bucket, Key=key, Body=bodies[key], ChecksumAlgorithm=algorithm)
+    keys = {"access_key": other.access_key, "secret_key": other.secret_key}
+    real_world.restart(origins={"other": {"url": other.url, "buckets": ("mov*",), **keys}})
+
+    def outcomes():
+        served = {key: read(real_world, "local", key).served for key in bodies}
+        assert {key: body for key, (_, body) in served.items()} == bodies
+        return [outcome for outcome, _ in served.values()]
+
+    point(real_world, "local", f"s3://{seaweed_bucket}")
+    assert (outcomes(), outcomes()) == (["MISS", "MISS"], ["HIT", "HIT"])
+    point(real_world, "local", "s3://moved")
+    assert (outcomes(), outcomes()) == (["VALIDATED", "REFRESHED"], ["HIT", "HIT"])
 
 
 def test_every_worker_follows_at_once(make_world):
@@ -77,12 +82,19 @@ def test_a_write_is_seen_through_every_name(make_world, writer):
     assert {read(world, name).body for name in names} == {b"new"}
 
 
-def test_a_name_that_comes_back_sees_the_writes_it_missed(world):
+def test_a_write_is_seen_through_a_name_that_was_made_during_it(world):
     world.put("key", b"old")
+    gate = world.origin.hold_request(method="PUT")
+    write = world.send("PUT", "/data/key", body=b"new")
+    wait_until(lambda: "PUT" in world.origin.methods, "the write is at the origin")
     point(world, "local", "s3://data")
     assert read(world, "local").body == b"old"
-    point(world, "local", "none")
-    assert read(world, "local").status == 404
+    gate.release()
+    assert write.finish().status == 200
+    assert read(world, "local").body == b"new"
+
+
+def test_a_name_that_comes_back_sees_the_writes_it_missed(world):
     world.origin.put("data", "other", b"old")
     point(world, "local", "s3://data")
     assert read(world, "local", "other").body == b"old"
@@ -164,3 +176,12 @@ def test_s3_clients_see_only_the_local_name(real_world, seaweed_bucket):
     listing = s3.list_objects_v2(Bucket="local")
     assert (listing["Name"], listing["KeyCount"]) == ("local", 2)
     assert s3.get_object(Bucket="local", Key="copy", PartNumber=1)["Body"].read() == body
+
+
+def test_each_s3_origin_signs_as_itself(make_world, second, tmp_path, monkeypatch):
+    (tmp_path / "aws").write_text("[far]\naws_access_key_id = FAR\naws_secret_access_key = x\n")
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "aws"))
+    world = make_world(origins={"far": {"url": second.url, "buckets": ("far",), "profile": "far"}})
+    for name, origin, signer in ("far", second, "FAR"), ("data", world.origin, "dummy"):
+        read(world, name)
+        assert f"Credential={signer}/" in origin.calls[0].headers["Authorization"]

@@ -14,6 +14,7 @@ def test_the_built_in_values_are_the_documented_ones():
         "checksum.validate_cold_get": True,
         "checksum.validate_warm_get": False,
         "cache_on_write": False,
+        "backend_bck": "none",
     }
     assert len(resolve().by_name()) == len(fields(Properties))
 

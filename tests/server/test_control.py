@@ -13,6 +13,7 @@ BUILT_IN = {
     "checksum.validate_cold_get": True,
     "checksum.validate_warm_get": False,
     "cache_on_write": False,
+    "backend_bck": "none",
 }
 
 

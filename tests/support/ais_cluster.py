@@ -4,7 +4,10 @@
 and looks at the backend again only when asked for the latest version.
 """
 
+import base64
 import contextlib
+import hashlib
+import re
 import secrets
 import ssl
 import threading
@@ -12,15 +15,17 @@ from dataclasses import replace
 from email.message import Message
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 from xml.etree import ElementTree
 
 import xxhash
 
-from tests.support.memory_s3 import MemoryS3, Reply, document, elements
+from tests.support.memory_s3 import MemoryS3, Reply, document, elements, error_reply
 from tests.support.scripted import ScriptedOrigin
 
 TOKEN = "cluster-token-31337"
+_TOKEN_ELEMENT = re.compile(rb"<NextContinuationToken>(.*)</NextContinuationToken>")
+_LABEL = re.compile(r"content-(type|encoding)|cache-control|x-amz-meta-.*", re.I)
 
 
 class Cluster(ScriptedOrigin):
@@ -59,12 +64,23 @@ class Cluster(ScriptedOrigin):
         }
         return super().put(bucket, key, body, own | (headers or {}))
 
+    def put_through(self, bucket, key, body, headers=None):
+        """Write as the cluster's own clients do, which leaves no stale copy."""
+        self._copies.create_bucket(bucket)
+        self._copies.delete(bucket, key)
+        return self.put(bucket, key, body, headers)
+
     def answer(self, call, *, ignore_range=False):
         is_native = call.bucket == "v1"
         bucket, _, key = (call.key[len("objects/") :] if is_native else call.key).partition("/")
         call = replace(call, bucket=bucket, key=key, headers=_without_conditions(call.headers))
-        if bucket not in self.buckets or not key:
-            return super().answer(call)
+        if not bucket:
+            names = "".join(f"<Bucket>{elements(Name=name)}</Bucket>" for name in self.buckets)
+            return document(200, "ListAllMyBucketsResult", f"<Buckets>{names}</Buckets>")
+        if bucket not in self.buckets:
+            return error_reply(404, "NoSuchBucket")
+        if not key:
+            return self._about_bucket(call)
         self._copies.create_bucket(bucket)
         copies, backend = self._copies.buckets[bucket].current, self.buckets[bucket].current
         if is_native:
@@ -79,14 +95,34 @@ class Cluster(ScriptedOrigin):
         reply = self._copies.answer(call) if key in copies else super().answer(call)
         return _as_s3_head(reply) if call.method == "HEAD" else reply
 
+    def _about_bucket(self, call):
+        if "location" in call.query:
+            return document(200, "LocationConstraint", "")
+        if "marker" in call.query:
+            call.query["start-after"] = call.query["marker"]
+        reply = super().answer(call)
+        if "delete" in call.query:
+            keys = [key.text for key in ElementTree.fromstring(call.body).iterfind(".//{*}Key")]
+            deleted = "".join(f"<Deleted>{elements(Key=key)}</Deleted>" for key in keys)
+            return document(200, "DeleteResult", deleted)
+        if "list-type" not in call.query:
+            reply.body = _TOKEN_ELEMENT.sub(_as_marker, reply.body)
+        return reply
+
     def _upload(self, call):
+        labels = {name: value for name, value in call.headers.items() if _LABEL.fullmatch(name)}
+        md5 = base64.b64encode(hashlib.md5(call.body).digest()).decode()
+        if call.headers.get("Content-MD5", md5) != md5:
+            return error_reply(400, "BadDigest")
+        if call.method == "PUT" and "uploadId" not in call.query:
+            return Reply(200, {"ETag": self.put(call.bucket, call.key, call.body, labels).etag})
         names = {"Bucket": call.bucket, "Key": call.key}
         if "uploads" in call.query:
-            self._uploads[name := secrets.token_hex(8)] = {}
+            self._uploads[name := secrets.token_hex(8)] = {}, labels
             return document(200, "InitiateMultipartUploadResult", elements(**names, UploadId=name))
         if "uploadId" not in call.query:
             return None
-        parts = self._uploads[call.query["uploadId"]]
+        parts, labels = self._uploads[call.query["uploadId"]]
         if call.method == "PUT":
             parts[call.query["partNumber"]] = call.body
             return Reply(200, {"ETag": f'"{xxhash.xxh64_hexdigest(call.body)}"'})
@@ -94,8 +130,13 @@ class Cluster(ScriptedOrigin):
         if call.method == "DELETE":
             return Reply(204)
         numbers = ElementTree.fromstring(call.body).iterfind(".//{*}PartNumber")
-        stored = self.put(call.bucket, call.key, b"".join(parts[each.text] for each in numbers))
+        body = b"".join(parts[each.text] for each in numbers)
+        stored = self.put(call.bucket, call.key, body, labels)
         return document(200, "CompleteMultipartUploadResult", elements(**names, ETag=stored.etag))
+
+
+def _as_marker(token):
+    return elements(NextMarker=quote(token[1])).encode()
 
 
 def _latest_status(copy, latest):

@@ -1,6 +1,7 @@
 """The `Origin` protocol over a cluster's S3 API, and its native HEAD for the latest version."""
 
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import replace
 
 from proxy.config.settings import OriginSettings
@@ -58,13 +59,15 @@ class AisOrigin(S3Origin):
             raise
         return download
 
-    def relay(self, call: Call) -> AbstractAsyncContextManager[Answer]:
+    @asynccontextmanager
+    async def relay(self, call: Call) -> AsyncIterator[Answer]:
         """A client cannot speak as one of the cluster's nodes, nor count on what it ignores."""
         names = {name.lower() for name, _ in (*call.headers, *call.query)}
         if call.method != "GET" and names & {"if-match", "if-none-match", "versionid"}:
             raise _unsupported("conditional writes, or calls on one version")
         headers = [pair for pair in call.headers if not is_clusters_own(pair[0])]
-        return super().relay(replace(call, headers=headers))
+        async with super().relay(replace(call, headers=headers)) as answer:
+            yield answer
 
     async def close(self) -> None:
         await self._native.close()
