@@ -18,9 +18,10 @@ from proxy.server.api.objects import ObjectRoutes
 from proxy.server.api.pins import PinRoutes
 from proxy.server.api.properties import PropertyRoutes
 from proxy.server.api.stats import StatsRoutes
+from proxy.server.metrics.scrape import Metrics
 from proxy.server.target import check_bucket_name, decode
 
-_HEALTH = "/_/health"
+HEALTH_PATH = "/_/health"
 
 
 class Control:
@@ -34,16 +35,17 @@ class Control:
             **ObjectRoutes(cache).routes,
             **StatsRoutes(cache).routes,
             **JobRoutes(jobs).routes,
+            **Metrics(cache, jobs).routes,
         }
 
     async def handle(self, request: web.BaseRequest, message: Message) -> web.StreamResponse:
-        if message.path == _HEALTH:
-            _require_method(request, ("GET", "HEAD"))
-            return self._health()
+        if message.path == HEALTH_PATH:
+            require_method(request, ("GET", "HEAD"))
+            return health(self._cache)
         call = await self._admit(request, message)
         for pattern, methods in self._routes.items():
             if match := re.fullmatch(pattern, message.path):
-                _require_method(request, methods)
+                require_method(request, methods)
                 if bucket := decode(match.groupdict().get("bucket", "")):
                     check_bucket_name(bucket)
                     call.grant.require(bucket)
@@ -58,12 +60,12 @@ class Control:
             await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         return ControlCall(request, dict(message.query), grant, payload_hash)
 
-    def _health(self) -> web.Response:
-        # 200 either way: a degraded proxy still serves, and a restart would not mend its disk.
-        degraded = self._cache.store.health.degraded
-        return web.json_response({"status": "degraded" if degraded else "ok"})
+
+def health(cache: Cache) -> web.Response:
+    # 200 either way: a degraded proxy still serves, and a restart would not mend its disk.
+    return web.json_response({"status": "degraded" if cache.store.health.degraded else "ok"})
 
 
-def _require_method(request: web.BaseRequest, allowed: Collection[str]) -> None:
+def require_method(request: web.BaseRequest, allowed: Collection[str]) -> None:
     if request.method not in allowed:
         raise RequestError(405, "MethodNotAllowed", f"Use {' or '.join(allowed)}.")

@@ -32,6 +32,9 @@ class Grant:
             changes_policy=server.allow_policy_changes,
         )
 
+    def allows(self, bucket: str) -> bool:
+        return self.buckets is None or bucket in self.buckets
+
     def require(self, bucket: str, key: str = "", *, write: bool = False) -> None:
         """Raises `RequestError`. `write` means a change at the origin, and not in the cache."""
         if write and self.read_only:

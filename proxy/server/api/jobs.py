@@ -10,6 +10,7 @@ from proxy.jobs.ledger import NoSuchJobError
 from proxy.jobs.order import InvalidJobError, parse_order
 from proxy.jobs.record import Record
 from proxy.jobs.run import KEPT_FAILURES
+from proxy.server.access.grant import Grant
 from proxy.server.api.call import ControlCall, Routes
 from proxy.server.target import check_bucket_name
 
@@ -39,8 +40,7 @@ class JobRoutes:
         return _answer(await self._jobs.start(order, grant.require), 201)
 
     async def _list(self, call: ControlCall) -> web.Response:
-        records = await self._jobs.show_all()
-        return _answer({"jobs": [record for record in records if _may_see(call, record)]})
+        return _answer({"jobs": await visible_jobs(self._jobs, call.grant)})
 
     async def _show(self, call: ControlCall, job_id: str) -> web.Response:
         wait = _number(call, "wait", _MAX_WAIT_SECONDS)
@@ -63,13 +63,17 @@ class JobRoutes:
 
     async def _find(self, call: ControlCall, job_id: str) -> Record:
         record = await self._jobs.show(job_id)
-        if not _may_see(call, record):
+        if not _may_see(call.grant, record):
             raise NoSuchJobError(job_id)
         return record
 
 
-def _may_see(call: ControlCall, record: Record) -> bool:
-    return call.grant.buckets is None or record.buckets <= call.grant.buckets
+async def visible_jobs(jobs: Jobs, grant: Grant) -> list[Record]:
+    return [record for record in await jobs.show_all() if _may_see(grant, record)]
+
+
+def _may_see(grant: Grant, record: Record) -> bool:
+    return all(map(grant.allows, record.buckets))
 
 
 def _number(call: ControlCall, name: str, most: int) -> float:

@@ -21,8 +21,7 @@ class PinRoutes:
 
     async def _list(self, call: ControlCall) -> web.Response:
         pins = await pinning.list_pins(self._store)
-        allowed = call.grant.buckets
-        visible = [pin._asdict() for pin in pins if allowed is None or pin.bucket in allowed]
+        visible = [pin._asdict() for pin in pins if call.grant.allows(pin.bucket)]
         return web.json_response({"pins": visible})
 
     async def _pin(self, call: ControlCall, bucket: str) -> web.Response:
