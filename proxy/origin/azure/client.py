@@ -1,10 +1,13 @@
 """A storage account: signing in to it, and its failures in S3's terms."""
 
+import base64
 import logging
 import os
 import re
 from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime, timedelta
 from typing import Any, TypeVar
+from urllib.parse import urlsplit
 
 import aiohttp
 from azure.core.exceptions import (
@@ -15,18 +18,23 @@ from azure.core.exceptions import (
     ServiceResponseTimeoutError,
 )
 from azure.core.pipeline.transport import AioHttpTransport
-from azure.identity.aio import DefaultAzureCredential
+from azure.identity.aio import DefaultAzureCredential, get_bearer_token_provider
+from azure.storage.blob import generate_container_sas
 from azure.storage.blob.aio import BlobClient, BlobServiceClient, ContainerClient
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import NotFoundError, OriginError, StartError
 from proxy.origin.facade.cloud import no_such_bucket, refusal
 from proxy.origin.facade.retries import persist
-from proxy.origin.protocol import ObjectRef
+from proxy.origin.protocol import Headers, ObjectRef
 from proxy.origin.s3.reply import bad_gateway
+from proxy.origin.sigv4 import encode_component, encode_path
 
 T = TypeVar("T")
 
+_SCOPE = "https://storage.azure.com/.default"
+# Twice the difference between clocks that Azure allows a signed request.
+_SAS_LIFE = timedelta(minutes=30)
 _CONTAINER = re.compile(r"[a-z0-9][a-z0-9-]{2,62}")
 # On its way to Azure, or there, such a key would turn into another.
 _UNSTABLE_KEY = re.compile(r"(^|/)\.{1,2}/|\.\Z|\\|^/")
@@ -52,32 +60,39 @@ class Account:
             self._transport.session.detach()  # it has no connection to close
             raise StartError(
                 "an Azure origin needs an account, a url or a well-formed connection_string, "
-                "and https unless it has a key or a SAS"
+                "and either a key in base64, a SAS or https"
             ) from None
         self.url = self.service.url.partition("?")[0].rstrip("/")
+        self._token = self._chain and get_bearer_token_provider(self._chain, _SCOPE)
 
     def container(self, name: str) -> ContainerClient:
-        if not _CONTAINER.fullmatch(name):
-            raise no_such_bucket()
+        _check(ObjectRef(name, ""))
         return self.service.get_container_client(name)
 
     def blob(self, ref: ObjectRef) -> BlobClient:
-        if _UNSTABLE_KEY.search(ref.key):
-            message = (
-                "On Azure a key cannot begin with a slash, end in a dot, "
-                "or have a backslash or a folder named . or .."
+        _check(ref)
+        return self.service.get_blob_client(ref.bucket, ref.key)
+
+    async def signed_read(self, ref: ObjectRef) -> tuple[str, Headers]:
+        """A URL and headers that let anyone read the blob, and so must not be shown."""
+        _check(ref)
+        headers = [("x-ms-version", self.service.api_version)]
+        query, signer = [urlsplit(self.service.url).query], self.service.credential
+        if self._token:
+            headers.append(("Authorization", f"Bearer {await _translated(self._token)}"))
+        elif signer:
+            expiry = datetime.now(UTC) + _SAS_LIFE
+            name, key = signer.account_name, signer.account_key
+            query.append(
+                generate_container_sas(name, ref.bucket, key, permission="r", expiry=expiry)
             )
-            raise OriginError(400, "InvalidArgument", message)
-        return self.container(ref.bucket).get_blob_client(ref.key)
+        if ref.version_id:
+            query.append(f"versionid={encode_component(ref.version_id)}")
+        path = f"{ref.bucket}/{encode_path(ref.key)}"
+        return f"{self.url}/{path}?{'&'.join(filter(None, query))}", headers
 
     async def call(self, request: Callable[[], Awaitable[T]]) -> T:
-        async def attempt() -> T:
-            try:
-                return await request()
-            except (AzureError, aiohttp.ClientError, TimeoutError) as error:
-                raise _translate(error) from None  # the cause may quote a URL with its SAS
-
-        return await persist(self._retries, attempt)
+        return await persist(self._retries, lambda: _translated(request))
 
     async def close(self) -> None:
         await self._transport.close()
@@ -85,6 +100,8 @@ class Account:
             await self._chain.close()
 
     def _connect(self, settings: OriginSettings, **options: Any) -> BlobServiceClient:
+        if settings.key:
+            base64.b64decode(settings.key, validate=True)
         if settings.connection_string:
             return BlobServiceClient.from_connection_string(settings.connection_string, **options)
         if not (settings.url or settings.account):
@@ -114,6 +131,24 @@ def _transport_for(settings: OriginSettings) -> Any:
     )
 
 
+def _check(ref: ObjectRef) -> None:
+    if not _CONTAINER.fullmatch(ref.bucket):
+        raise no_such_bucket()
+    if _UNSTABLE_KEY.search(ref.key):
+        message = (
+            "On Azure a key cannot begin with a slash, end in a dot, "
+            "or have a backslash or a folder named . or .."
+        )
+        raise OriginError(400, "InvalidArgument", message)
+
+
+async def _translated(request: Callable[[], Awaitable[T]]) -> T:
+    try:
+        return await request()
+    except (AzureError, aiohttp.ClientError, TimeoutError) as error:
+        raise _translate(error) from None  # the cause may quote a URL with its SAS
+
+
 def _translate(error: Exception) -> OriginError:
     if isinstance(error, TimeoutError | ServiceRequestTimeoutError | ServiceResponseTimeoutError):
         return OriginError(504, "GatewayTimeout", "The origin did not answer in time.")
@@ -123,10 +158,14 @@ def _translate(error: Exception) -> OriginError:
         return OriginError(403, "AccessDenied", "The proxy has no usable Azure credentials.")
     if not isinstance(error, HttpResponseError) or (error.status_code or 0) < 300:
         return bad_gateway(f"The exchange with the origin failed ({type(error).__name__}).")
+    return error_for(error.status_code or 0, code)
+
+
+def error_for(status: int, code: str) -> OriginError:
     if code == "BlobNotFound":
         return NotFoundError(404, "NoSuchKey", "The specified key does not exist.")
     if code == "ContainerNotFound":
         return no_such_bucket()
     if code in _OURS_BY_CODE:
         return OriginError(*_OURS_BY_CODE[code])
-    return refusal(error.status_code or 0, code)
+    return refusal(status, code)

@@ -9,59 +9,35 @@ from typing import Any
 from azure.storage.blob import BlobBlock, BlobProperties
 
 from proxy.config.settings import OriginSettings
-from proxy.errors import NotFoundError, ObjectChangedError, OriginError
+from proxy.errors import NotFoundError
 from proxy.origin.azure import blocks
 from proxy.origin.azure.client import Account
-from proxy.origin.azure.download import AzureDownload, fetch
-from proxy.origin.azure.properties import blob_from, label_options, make_blob, precondition
+from proxy.origin.azure.properties import label_options, listed_blob, make_blob, precondition
+from proxy.origin.azure.reads import Reads
 from proxy.origin.digests import hasher
 from proxy.origin.facade.bodies import in_blocks
-from proxy.origin.facade.cloud import (
-    Blob,
-    Labels,
-    Page,
-    Part,
-    Query,
-    invalid_range,
-    no_such_key,
-)
+from proxy.origin.facade.cloud import Blob, Labels, Page, Part, Query
 from proxy.origin.facade.origin import CloudOrigin
 from proxy.origin.protocol import Download, ObjectRef
-from proxy.origin.ranges import ByteRange, Span
+from proxy.origin.ranges import ByteRange
 
 
 class AzureOrigin(CloudOrigin):
     def __init__(self, settings: OriginSettings, via: str) -> None:
-        super().__init__(Azure(Account(settings)))
+        super().__init__(Azure(settings))
 
 
 class Azure:
-    def __init__(self, account: Account) -> None:
-        self.name = f"az:{account.url}"
-        self._account = account
+    def __init__(self, settings: OriginSettings) -> None:
+        self._account = Account(settings)
+        self._reads = Reads(self._account, settings)
+        self.name = f"az:{self._account.url}"
 
     async def stat(self, ref: ObjectRef) -> Blob:
-        ask = partial(
-            self._account.blob(ref).get_blob_properties, version_id=ref.version_id or None
-        )
-        try:
-            found = await self._account.call(ask)
-        except NotFoundError:
-            raise no_such_key(ref) from None
-        return blob_from(found, found.size)
+        return await self._reads.stat(ref)
 
     async def open(self, ref: ObjectRef, byte_range: ByteRange | None, pin: str | None) -> Download:
-        start, stop = byte_range or ByteRange(0)
-        if start >= 0 and stop != 0:
-            try:
-                blob, first = await fetch(self._account, ref, start, stop, pin)
-            except OriginError as error:
-                # The first bytes of an empty blob are refused like any range past the end.
-                if error.status != 416 and not isinstance(error, ObjectChangedError):
-                    raise
-            else:
-                return AzureDownload(self._account, ref, blob, _span(blob, byte_range), first)
-        return await self._open_by_size(ref, byte_range, pin)
+        return await self._reads.open(ref, byte_range, pin)
 
     async def page(self, bucket: str, query: Query, token: str = "") -> Page:
         container = self._account.container(bucket)
@@ -83,7 +59,7 @@ class Azure:
             )
             pages = listed.by_page(token or None)
             items = [item async for item in await anext(pages)]
-            blobs = [blob_from(it, it.size) for it in items if isinstance(it, BlobProperties)]
+            blobs = [listed_blob(it) for it in items if isinstance(it, BlobProperties)]
             prefixes = [it.name for it in items if not isinstance(it, BlobProperties)]
             return Page(blobs, prefixes, pages.continuation_token or "")
 
@@ -145,21 +121,8 @@ class Azure:
         return _written(ref, sum(sizes.get(each, 0) for each in ids), None, labels, done)
 
     async def close(self) -> None:
+        await self._reads.close()
         await self._account.close()
-
-    async def _open_by_size(
-        self, ref: ObjectRef, byte_range: ByteRange | None, pin: str | None
-    ) -> Download:
-        """Azure knows no range that counts from the end."""
-        try:
-            blob = await self.stat(ref)
-        except NotFoundError:
-            if pin:
-                raise ObjectChangedError from None
-            raise
-        if pin not in (None, blob.pin):
-            raise ObjectChangedError
-        return AzureDownload(self._account, ref, blob, _span(blob, byte_range), b"")
 
     async def _put_in_blocks(
         self,
@@ -178,14 +141,6 @@ class Azure:
     ) -> dict[str, Any]:
         listed, client = [BlobBlock(each) for each in ids], self._account.blob(ref)
         return await self._account.call(lambda: client.commit_block_list(listed, **options))
-
-
-def _span(blob: Blob, byte_range: ByteRange | None) -> Span:
-    size = blob.attributes.size
-    span = byte_range.within(size) if byte_range else Span(0, size)
-    if span is None:
-        raise invalid_range(size)
-    return span
 
 
 def _written(

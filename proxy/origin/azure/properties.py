@@ -1,36 +1,51 @@
 """Between the library's properties of a blob and the facade's. No I/O."""
 
 import re
-from datetime import datetime
+from datetime import UTC, datetime
+from email.utils import parsedate
 from typing import Any
 
 from azure.core import MatchConditions
-from azure.storage.blob import BlobProperties, BlobType, ContentSettings
+from azure.storage.blob import BlobProperties, ContentSettings
 
 from proxy.errors import OriginError
 from proxy.freshness import normalise
 from proxy.freshness.attributes import Attributes
 from proxy.origin.facade.cloud import ABSENT, Blob, Labels
 from proxy.origin.facade.labels import CONTENT_HEADERS
+from proxy.origin.s3.reply import Reply, bad_gateway
 
 _PIN = "az:"
+_META = "x-ms-meta-"
+# The other kinds change in place, and keep whatever MD5 they were once given.
+_BLOCK_BLOB = "BlockBlob"
 _SETTINGS = {header: header.lower().replace("-", "_") for header in CONTENT_HEADERS}
 # A name in Azure's metadata must be an identifier, so `a-b` is kept as `a_x2d_b`.
 _NOT_IN_A_NAME = re.compile(r"^[0-9]|[^a-z0-9_]|_(?=x[0-9a-f]{2})")
 _ESCAPE = re.compile(r"_x([0-9a-f]{2})_")
 
 
-def blob_from(found: BlobProperties, size: int) -> Blob:
-    settings = found.content_settings
-    content = {header: settings[name] for header, name in _SETTINGS.items() if settings[name]}
+def blob_in(key: str, size: int, reply: Reply) -> Blob:
+    """From the answer to a HEAD or a GET."""
+    content = {name: value for name in CONTENT_HEADERS if (value := reply.header(name))}
     metadata = {
-        _ESCAPE.sub(lambda match: chr(int(match[1], 16)), name.lower()): value
-        for name, value in (found.metadata or {}).items()
+        _ESCAPE.sub(lambda match: chr(int(match[1], 16)), name.lower().removeprefix(_META)): value
+        for name, value in reply.headers
+        if name.lower().startswith(_META)
     }
-    # The other kinds change in place, and keep whatever MD5 they were once given.
-    md5 = settings.content_md5 if found.blob_type == BlobType.BLOCKBLOB else None
+    stated = reply.header("Content-MD5" if reply.status == 200 else "x-ms-blob-content-md5")
+    md5 = normalise.md5(stated) if reply.header("x-ms-blob-type") == _BLOCK_BLOB else None
+    etag, modified = reply.header("ETag"), parsedate(reply.header("Last-Modified") or "")
+    if not (etag and modified):
+        raise bad_gateway("The origin's answer lacks the blob's ETag or its date.")
+    facts = etag, reply.header("x-ms-version-id"), datetime(*modified[:6], tzinfo=UTC)
+    return make_blob(key, size, bytes.fromhex(md5 or ""), Labels(content, metadata), *facts)
+
+
+def listed_blob(found: BlobProperties) -> Blob:
+    md5 = found.content_settings.content_md5 if found.blob_type == _BLOCK_BLOB else None
     facts = found.etag, found.version_id, found.last_modified
-    return make_blob(found.name, size, md5, Labels(content, metadata), *facts)
+    return make_blob(found.name, found.size, md5, Labels(), *facts)
 
 
 def make_blob(
@@ -66,9 +81,13 @@ def label_options(labels: Labels, md5: bytes | None) -> dict[str, Any]:
     return {"content_settings": settings, "metadata": metadata}
 
 
+def etag_of(pin: str) -> str:
+    return pin.removeprefix(_PIN)
+
+
 def precondition(condition: str | None) -> dict[str, Any]:
     if condition is None:
         return {}
     if condition == ABSENT:
         return {"match_condition": MatchConditions.IfMissing}
-    return {"etag": condition.removeprefix(_PIN), "match_condition": MatchConditions.IfNotModified}
+    return {"etag": etag_of(condition), "match_condition": MatchConditions.IfNotModified}

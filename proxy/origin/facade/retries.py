@@ -8,6 +8,9 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 from proxy.errors import OriginError
+from proxy.origin.http.pool import ExchangeError, Peer, Pool
+from proxy.origin.protocol import Headers
+from proxy.origin.s3.reply import Reply
 
 T = TypeVar("T")
 
@@ -25,6 +28,18 @@ async def persist(retries: int, attempt: Callable[[], Awaitable[T]]) -> T:
             _retried.get([]).append(error)
         await asyncio.sleep(random.uniform(0.05, 0.1) * 2 ** min(count, 6))
     return await attempt()
+
+
+async def exchange(
+    pool: Pool, method: str, peer: Peer, target: str, headers: Headers, body: bytes = b""
+) -> Reply:
+    """A read that met a stale connection is sent again at once, which does not count as a retry."""
+    try:
+        return Reply(await pool.send(method, peer, target, headers, body))
+    except ExchangeError as error:
+        if not (error.hung_up and method in ("GET", "HEAD")):
+            raise
+    return Reply(await pool.send(method, peer, target, headers, pooled=False))
 
 
 @contextmanager

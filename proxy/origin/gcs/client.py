@@ -10,10 +10,10 @@ import msgspec
 from proxy.config.settings import OriginSettings
 from proxy.errors import NotFoundError, OriginError
 from proxy.origin.facade.cloud import refusal
-from proxy.origin.facade.retries import persist
+from proxy.origin.facade.retries import exchange, persist
 from proxy.origin.gcs.credentials import Credentials
 from proxy.origin.gcs.resources import Failure, Refusal
-from proxy.origin.http.pool import ExchangeError, Peer, Pool
+from proxy.origin.http.pool import Peer, Pool
 from proxy.origin.protocol import Headers
 from proxy.origin.s3.reply import Reply, bad_gateway
 from proxy.origin.sigv4 import canonical_query, encode_component
@@ -91,13 +91,7 @@ class Client:
     async def _exchange(self, method: str, target: str, headers: Headers, body: bytes) -> Reply:
         peer = Peer(self._address.scheme, self._address.netloc)
         headers = [*self._headers, *await self.credentials.headers(), *headers]
-        try:
-            return Reply(await self._pool.send(method, peer, target, headers, body))
-        except ExchangeError as error:
-            if not (error.hung_up and method == "GET"):
-                raise
-        # A pooled connection had gone stale, which does not count as a retry.
-        return Reply(await self._pool.send(method, peer, target, headers, pooled=False))
+        return await exchange(self._pool, method, peer, target, headers, body)
 
 
 async def decode(reply: Reply, kind: type[T]) -> T:

@@ -138,5 +138,5 @@ async def test_a_silent_origin_times_out(make_origin, settings):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         url = f"http://127.0.0.1:{silent.getsockname()[1]}/account"
         with pytest.raises(OriginError, match="GatewayTimeout") as caught:
-            await make_origin(settings, url=url, read_timeout=0.05).head(ObjectRef("data", "key"))
+            await anext(make_origin(settings, url=url, read_timeout=0.05).list("data", ""))
     assert "sig=hunter2" not in "".join(traceback.format_exception(caught.value))
