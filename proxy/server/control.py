@@ -19,14 +19,17 @@ from proxy.server.api.pins import PinRoutes
 from proxy.server.api.properties import PropertyRoutes
 from proxy.server.api.stats import StatsRoutes
 from proxy.server.metrics.scrape import Metrics
+from proxy.server.status.login import admit_viewer
+from proxy.server.status.page import PAGE_PATH, StatusPage
 from proxy.server.target import check_bucket_name, decode
 
 HEALTH_PATH = "/_/health"
 
 
 class Control:
-    def __init__(self, cache: Cache, jobs: Jobs, gate: Gate) -> None:
+    def __init__(self, cache: Cache, jobs: Jobs, page: StatusPage, gate: Gate) -> None:
         self._cache = cache
+        self._page = page
         self._gate = gate
         self._routes: Routes = {
             **PropertyRoutes(cache.buckets).routes,
@@ -42,6 +45,9 @@ class Control:
         if message.path == HEALTH_PATH:
             require_method(request, ("GET", "HEAD"))
             return health(self._cache)
+        if message.path == PAGE_PATH:
+            require_method(request, ("GET", "HEAD"))
+            return await self._page.show(admit_viewer(self._gate, message), dict(message.query))
         call = await self._admit(request, message)
         for pattern, methods in self._routes.items():
             if match := re.fullmatch(pattern, message.path):

@@ -54,4 +54,5 @@ def xml_error(error: S3Error) -> web.Response:
 
 
 def json_error(error: S3Error) -> web.Response:
-    return web.json_response({"code": error.code, "message": error.message}, status=error.status)
+    document = {"code": error.code, "message": error.message}
+    return web.json_response(document, status=error.status, headers=error.headers)

@@ -24,6 +24,7 @@ from proxy.server.reads import answer_read
 from proxy.server.relay.effects import MAX_DELETE_BYTES
 from proxy.server.relay.handler import relay
 from proxy.server.responses import Written, aborted, json_error, xml_error
+from proxy.server.status.page import StatusPage
 from proxy.server.target import Target, is_ais_route, is_own_route, parse_query, parse_target
 
 log = logging.getLogger(__name__)
@@ -33,12 +34,14 @@ _UPLOAD_BYTES = 2**21
 
 
 class Router:
-    def __init__(self, cache: Cache, jobs: Jobs, gate: Gate, via: str, memory: Ration) -> None:
+    def __init__(
+        self, cache: Cache, jobs: Jobs, page: StatusPage, gate: Gate, via: str, memory: Ration
+    ) -> None:
         self._memory = memory
         self._cache = cache
         self._gate = gate
         self._via = via
-        self._control = Control(cache, jobs, gate)
+        self._control = Control(cache, jobs, page, gate)
         self._ais = AisApi(cache, jobs, gate)
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:

@@ -23,6 +23,7 @@ from proxy.server.monitor import Monitor
 from proxy.server.rations import RationedOrigin, Rations
 from proxy.server.router import Router
 from proxy.server.site import Site
+from proxy.server.status.page import StatusPage
 from proxy.store.properties import PropertyFile
 from proxy.store.store import Store
 from proxy.store.upkeep import Upkeep
@@ -37,11 +38,12 @@ async def working(site: Site, number: int, listener: socket.socket) -> AsyncIter
     limits = fit_to_descriptors(site.settings.limits)
     rations = Rations(limits)
     async with _open_cache(site, number, rations) as cache, contextlib.AsyncExitStack() as stack:
+        await stack.enter_async_context(site.history.kept_by(number))
         jobs = Jobs(cache)
         if site.monitor:  # it closes last, so that probes pass while responses finish
             await stack.enter_async_context(_monitoring(site, site.monitor, cache, jobs))
         gate = Gate(site.settings, on_loopback=is_on_loopback(listener))
-        router = Router(cache, jobs, gate, site.via, rations.memory)
+        router = Router(cache, jobs, StatusPage(site, cache, jobs), gate, site.via, rations.memory)
         journal = Journal(cache.buckets.traffic.tally, logs_access=site.settings.log.access)
         lane = Lane(cache, gate, journal) if site.settings.server.hit_lane else None
         door = Door(router.handle, journal, limits, lane, site.tls)

@@ -26,8 +26,9 @@ def check_disk(settings: CacheSettings) -> Iterator[Finding]:
     if not os.path.isdir(nearest):
         yield failure(f"{nearest} is not a directory", _ELSEWHERE)
     elif not os.access(nearest, os.W_OK | os.X_OK):
+        owner = nearest.stat().st_uid
         yield failure(
-            f"user {os.geteuid()} cannot write to {nearest}, which is user {nearest.stat().st_uid}'s",
+            f"user {os.geteuid()} cannot write to {nearest}, which belongs to user {owner}",
             f"mount it read-write and chown it (in Kubernetes, set fsGroup), or {_ELSEWHERE}",
         )
     else:

@@ -2,14 +2,16 @@
 
 import errno
 import resource
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import partial
 
 from proxy.cli.doctor.disk import is_in_use
 from proxy.cli.doctor.finding import Finding, failure, fine, refusal, warning
-from proxy.config.settings import LimitSettings, Settings
+from proxy.config.settings import Address, LimitSettings, Settings
 from proxy.errors import StartError
 from proxy.server.limits import fit_to_descriptors
-from proxy.server.listener import is_on_loopback, listening
+from proxy.server.listener import listening, monitor_listener
 from proxy.server.tls import tls_context
 from proxy.server.tuning import raise_file_limit
 
@@ -18,7 +20,13 @@ _FEWEST_DESCRIPTORS = 512
 
 
 def check_listener(settings: Settings) -> Iterator[Finding]:
-    yield _check_address(settings)
+    yield _check_address(settings, settings.server.listen, "--listen", partial(listening, settings))
+    if address := settings.server.monitor_listen:
+        bind = partial(monitor_listener, address)
+        yield _check_address(settings, address, "server.monitor_listen", bind)
+    if settings.server.allow_anonymous and not settings.keys:
+        text = "whoever can connect may use the origin's credentials"
+        yield warning(text, "set WARMGET_ACCESS_KEY and WARMGET_SECRET_KEY, or fence the network")
     try:
         if tls_context(settings.server):
             yield fine("the certificate and its key belong together")
@@ -26,23 +34,24 @@ def check_listener(settings: Settings) -> Iterator[Finding]:
         yield refusal(error, "point server.tls_cert and server.tls_key at readable PEM files")
 
 
-def _check_address(settings: Settings) -> Finding:
-    address = "{}:{}".format(*settings.server.listen)
+def _check_address(
+    settings: Settings,
+    address: Address,
+    name: str,
+    bind: Callable[[], AbstractContextManager[object]],
+) -> Finding:
+    where = "{}:{}".format(*address)
     try:
-        with listening(settings) as (listener,):
-            is_open_to_all = not (is_on_loopback(listener) or settings.keys)
+        with bind():
+            return fine(f"{where} is free")
     except StartError as error:
         if getattr(error.__cause__, "errno", None) != errno.EADDRINUSE:
-            return refusal(error, "give --listen an address of this machine, and a port over 1023")
-        remedy = "stop what listens there, or give another port with --listen"
+            return refusal(error, f"give {name} an address of this machine, and a port over 1023")
+        remedy = f"stop what listens there, or give {name} another port"
         if is_in_use(settings.cache.dir):
-            text = f"{address} is taken, presumably by the server that is using the cache"
+            text = f"{where} is taken, presumably by the server that is using the cache"
             return warning(text, f"to start another, {remedy}")
         return refusal(error, remedy)
-    if is_open_to_all:
-        text = f"whoever reaches {address} can use the origin's credentials"
-        return warning(text, "set WARMGET_ACCESS_KEY and WARMGET_SECRET_KEY")
-    return fine(f"{address} is free")
 
 
 def check_descriptors(limits: LimitSettings) -> Finding:
