@@ -2,8 +2,10 @@
 
 import contextlib
 import logging
+import shutil
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 
 from proxy.config.settings import CacheSettings
 from proxy.errors import StartError
@@ -23,6 +25,8 @@ from proxy.store.witness import Witness
 log = logging.getLogger(__name__)
 
 _POLICIES: dict[str, type[Policy]] = {"epoch": EpochPolicy, "lru": Policy}
+# The most that a cache of the default size takes of the room that its disk has.
+_DISK_SHARE = 0.8
 
 
 class Volume:
@@ -118,6 +122,21 @@ class Volume:
         except (OSError, sqlite3.Error) as error:
             Health(self.shared).failed(error)
             self.shut_index()
+        else:
+            self._fit_the_disk()
+
+    def _fit_the_disk(self) -> None:
+        """A cache that fills its disk before its size never evicts, and so takes nothing new."""
+        with contextlib.suppress(OSError, sqlite3.Error), closing(self._connect()) as db:
+            (used,) = db.execute("SELECT coalesce(sum(charge), 0) FROM usage").fetchone()
+            room = used + shutil.disk_usage(self.directory.root).free
+            if self.settings.size == CacheSettings.size and room * _DISK_SHARE < self.settings.size:
+                self.settings = replace(self.settings, size=max(int(room * _DISK_SHARE), 1))
+                log.info(
+                    "the cache's size is %.1f GiB, to fit its disk", self.settings.size / 2**30
+                )
+            elif room < self.settings.size:
+                log.warning("the disk has room for only %.1f GiB: lower cache.size", room / 2**30)
 
     def _outrun_last_run(self) -> None:
         """Had the system's clock been set back, old checks would pass for ones just made."""

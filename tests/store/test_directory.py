@@ -1,10 +1,13 @@
 import contextlib
 import json
+import shutil
 import sqlite3
 import stat
+from types import SimpleNamespace
 
 import pytest
 
+from proxy.config.settings import CacheSettings
 from proxy.errors import StartError
 from proxy.store import volume
 from proxy.store.directory import FORMAT
@@ -79,3 +82,13 @@ async def test_entries_are_validated_after_a_run_that_may_have_lost_a_change(
     async with opened_store(tmp_path) as store:
         trusted_after = store.volume.shared.cells[Cell.TRUSTED_AFTER]
         assert (store.catalog.lookup(REF).checked_at > trusted_after) == trusted
+
+
+@pytest.mark.parametrize(("size", "kept"), [(CacheSettings.size, 8 * 2**30), (2**35, 2**35)])
+async def test_the_default_size_shrinks_to_fit_the_disk_and_a_chosen_one_gets_a_warning(
+    tmp_path, monkeypatch, caplog, size, kept
+):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10 * 2**30))
+    async with opened_store(tmp_path, size=size) as store:
+        assert store.volume.settings.size == kept
+    assert ("room for only 10.0 GiB" in caplog.text) == (size == kept)
