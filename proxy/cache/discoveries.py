@@ -47,7 +47,7 @@ class Discoveries:
 
         Many readers share one HEAD, and a copy may outlive its object, so most reports are repeats.
         """
-        finding = entry_id, what is None
+        finding = ref, entry_id, what is None
         if self._known.get(finding):
             return False
         self._known.put(finding, 1)

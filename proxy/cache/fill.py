@@ -11,7 +11,14 @@ from collections.abc import Callable
 
 from proxy.cache.feed import Feed
 from proxy.cache.intake import Intake
-from proxy.errors import ChecksumError, DiskError, ObjectChangedError, OriginError, S3Error
+from proxy.errors import (
+    ChecksumError,
+    DiskError,
+    NotFoundError,
+    ObjectChangedError,
+    OriginError,
+    S3Error,
+)
 from proxy.origin.protocol import Chunk
 from proxy.origin.ranges import Span
 from proxy.store.entry import ABSENT, Entry
@@ -31,6 +38,7 @@ class Fill:
         self.span = entry.span(blocks)
         self._store = store
         self._intake = Intake(feed)
+        self._remote = feed.remote
         self._verifier = feed.remote.verifier(self.span)
         self._file: BlockFile | None = None
         self._written = self.span.start  # bytes before this are in the file
@@ -153,7 +161,9 @@ class Fill:
                 await self._recording
             if isinstance(failure, ChecksumError):
                 self._store.volume.shared.condemn(self.entry.id)
-            if isinstance(failure, OriginError):
+            if isinstance(failure, ObjectChangedError | NotFoundError):
+                self._report_change(failure)
+            elif isinstance(failure, OriginError):
                 log.warning("%s/%r: %s", self.entry.ref.bucket, self.entry.ref.key, failure)
             if isinstance(failure, ChecksumError | ObjectChangedError):
                 await self._store.remove(self.entry)
@@ -165,6 +175,16 @@ class Fill:
         finally:
             self._failure = failure or DiskError("the download was given up")
             self._announce()
+
+    def _report_change(self, failure: OriginError) -> None:
+        entry, pin = self.entry, self._remote.facts.pin
+        self._store.catalog.refresh(entry)
+        # A write through the proxy drops or doubts the entry before it is sent.
+        if pin is not None and not (entry.gone or entry.doubted):
+            what = f"version differs: was {pin}, which the origin no longer has"
+            is_deleted = isinstance(failure, NotFoundError)
+            traffic = self._remote.demand.bucket.traffic
+            traffic.discovered(entry.ref, entry.id, None if is_deleted else what)
 
     def _announce(self) -> None:
         self._progress.set()

@@ -163,6 +163,7 @@ class Prefetch:
         found = check.found()
         if found is None:
             assert isinstance(check.answer, NotFoundError)
+            self._validator.note_deletion(entry, demand)
             raise check.answer.with_traceback(None)
         if record:
             return await self._validator.judge(entry, demand, check) is not None

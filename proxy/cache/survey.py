@@ -9,9 +9,10 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from proxy.cache.buckets import Bucket
+from proxy.cache.discoveries import what_differs
 from proxy.freshness.attributes import Attributes
 from proxy.freshness.comparison import Verdict, compare
-from proxy.origin.protocol import Listed
+from proxy.origin.protocol import Listed, ObjectRef
 from proxy.store.listing import Cached, list_cached
 from proxy.store.store import Store
 
@@ -107,4 +108,14 @@ class _Merge:
             standing = Standing.UNLISTED
         else:
             standing = Standing.DIFFERS if verdict.differs else Standing.UNDECIDED
+        if standing in (Standing.DIFFERS, Standing.UNLISTED):
+            self._report(cached, listed, verdict)
         return Finding(cached.key, listed, cached, self._sent_at, standing, verdict)
+
+    def _report(self, cached: Cached, listed: Listed | None, verdict: Verdict | None) -> None:
+        bucket = self._bucket
+        if cached.source == bucket.source:
+            what = (
+                verdict and listed and what_differs(verdict, cached.attributes, listed.attributes)
+            )
+            bucket.traffic.discovered(ObjectRef(bucket.name, cached.key), cached.id, what)

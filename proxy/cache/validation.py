@@ -71,8 +71,6 @@ class Validator:
             return entry
         remote = found.attributes if found else None
         same_source = entry.source == bucket.source
-        # A doubted entry may differ by a write of our own.
-        is_out_of_band = same_source and not entry.doubted
         match decide(entry.facts.attributes, remote, bucket.properties, same_source=same_source):
             case Serve():
                 assert found is not None
@@ -86,18 +84,22 @@ class Validator:
                 return description
             case Refetch(verdict):
                 bucket.traffic.validated(bucket.name, verdict.reason)
-                if remote and verdict.differs and is_out_of_band:
+                if remote and verdict.differs and _only_others_wrote(entry, demand):
                     what = what_differs(verdict, entry.facts.attributes, remote)
                     bucket.traffic.discovered(ref, entry.id, what)
                 return None
             case Missing(drop):
-                bucket.traffic.validated(bucket.name, "deleted")
-                if is_out_of_band:
-                    bucket.traffic.discovered(ref, entry.id, None)
+                self.note_deletion(entry, demand)
                 if drop:
                     await self._store.remove(entry)
                 assert isinstance(check.answer, NotFoundError)
                 raise check.answer.with_traceback(None)
+
+    def note_deletion(self, entry: Entry, demand: Demand) -> None:
+        traffic = demand.bucket.traffic
+        traffic.validated(demand.bucket.name, "deleted")
+        if _only_others_wrote(entry, demand):
+            traffic.discovered(demand.ref, entry.id, None)
 
     def _is_news(self, entry: Entry, demand: Demand, description: Description) -> bool:
         """Whether a later read could gain from it. Most checks need no write to the index."""
@@ -106,3 +108,8 @@ class Validator:
             or not self.is_settled(entry, demand.bucket.source)
             or description.columns != entry.columns
         )
+
+
+def _only_others_wrote(entry: Entry, demand: Demand) -> bool:
+    """Whether neither a write through the proxy nor a new origin could explain a difference."""
+    return entry.source == demand.bucket.source and not entry.doubted

@@ -1,9 +1,7 @@
 """`warmget serve`."""
 
-import logging
 import os
 from collections.abc import Mapping
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,9 +10,8 @@ from typer import Context, Option
 from proxy.config.environment import Override
 from proxy.config.load import load_settings
 from proxy.config.settings import Settings
+from proxy.logs import set_up_logging
 
-# Below `warning`, these write out request headers and credentials.
-_INDISCREET_LOGGERS = ("aiobotocore", "botocore", "urllib3")
 _SETTINGS_BY_FLAG = {
     "origin": "origin.url",
     "cache_dir": "cache.dir",
@@ -22,14 +19,10 @@ _SETTINGS_BY_FLAG = {
     "listen": "server.listen",
     "workers": "server.workers",
     "allow_anonymous": "server.allow_anonymous",
+    "log_level": "log.level",
+    "log_format": "log.format",
+    "access_log": "log.access",
 }
-
-
-class LogLevel(StrEnum):
-    DEBUG = "debug"
-    INFO = "info"
-    WARNING = "warning"
-    ERROR = "error"
 
 
 def serve(
@@ -60,8 +53,12 @@ def serve(
         ),
     ] = False,
     log_level: Annotated[
-        LogLevel, Option(envvar="WARMGET_LOG_LEVEL", case_sensitive=False, help="What to log.")
-    ] = LogLevel.INFO,
+        str | None, Option(metavar="LEVEL", help="debug, info, warning or error. [default: info]")
+    ] = None,
+    log_format: Annotated[
+        str | None, Option(metavar="FORMAT", help="text or json. [default: text]")
+    ] = None,
+    access_log: Annotated[bool, Option("--access-log", help="Log each request.")] = False,
 ) -> None:
     """Run the caching proxy.
 
@@ -70,7 +67,7 @@ def serve(
     WARMGET_SECRET_KEY, or keys in the file, clients must sign their requests.
     """
     settings = settings_from(context.params)
-    _set_up_logging(log_level)
+    set_up_logging(settings.log)
 
     from proxy.server import run
 
@@ -86,11 +83,3 @@ def settings_from(flags: Mapping[str, Any]) -> Settings:
     ]
     file = flags["config"]
     return load_settings(None if file is None else Path(file), os.environ, overrides)
-
-
-def _set_up_logging(level: LogLevel) -> None:
-    logging.basicConfig(
-        level=level.name, format="%(asctime)s %(levelname)s %(message)s", datefmt="%F %T"
-    )
-    for name in _INDISCREET_LOGGERS:
-        logging.getLogger(name).setLevel(max(logging.WARNING, logging.getLogger().level))

@@ -73,10 +73,16 @@ def parse_timeout(value: object) -> float:
     return seconds
 
 
-def parse_policy(value: object) -> str:
-    if value not in ("epoch", "lru"):
-        raise ValueError(f'expected "epoch" or "lru", not {value!r}')
-    return str(value)
+def one_of(*choices: str) -> Callable[[object], str]:
+    """A parser of these words, in any case."""
+    *others, last = (f'"{choice}"' for choice in choices)
+
+    def parse(value: object) -> str:
+        if (word := str(value).lower()) not in choices:
+            raise ValueError(f"expected {', '.join(others)} or {last}, not {value!r}")
+        return word
+
+    return parse
 
 
 def size_from(least: str, most: str = "1000PiB") -> Callable[[object], int]:

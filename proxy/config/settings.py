@@ -12,12 +12,12 @@ from typing import Annotated
 from proxy.config.origins import OriginSettings as OriginSettings
 from proxy.config.parsers import Address as Address
 from proxy.config.parsers import (
+    one_of,
     parse_access_key,
     parse_address,
     parse_bucket_name,
     parse_bucket_tables,
     parse_domain,
-    parse_policy,
     parse_property_table,
     parse_secret,
     parse_timeout,
@@ -71,7 +71,7 @@ class CacheSettings:
     dir: Path = field(default_factory=lambda: Path.home() / ".cache" / "warmget")
     size: Annotated[int, size_from("1KB")] = 100 * 2**30
     block_size: Annotated[int, size_from("4KiB", "64MiB")] = 2**20
-    policy: Annotated[str, parse_policy] = "epoch"
+    policy: Annotated[str, one_of("epoch", "lru")] = "epoch"
     # How long a download goes on after its last reader has left, so that a retry finds it cached.
     unattended_fill: Annotated[float, parse_duration] = 300.0
 
@@ -94,11 +94,19 @@ class LimitSettings:
 
 
 @dataclass(frozen=True)
+class LogSettings:
+    format: Annotated[str, one_of("text", "json")] = "text"
+    level: Annotated[str, one_of("debug", "info", "warning", "error")] = "info"
+    access: bool = False
+
+
+@dataclass(frozen=True)
 class Settings:
     server: ServerSettings = field(default_factory=ServerSettings)
     cache: CacheSettings = field(default_factory=CacheSettings)
     origin: OriginSettings = field(default_factory=OriginSettings)
     limits: LimitSettings = field(default_factory=LimitSettings)
+    log: LogSettings = field(default_factory=LogSettings)
     defaults: PropertyValues = field(default_factory=dict)
     buckets: Annotated[Mapping[str, PropertyValues], parse_bucket_tables] = field(
         default_factory=dict

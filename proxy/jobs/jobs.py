@@ -25,6 +25,8 @@ from proxy.jobs.spool import BATCH, Batches
 
 log = logging.getLogger(__name__)
 
+JOBS_ENDED = "jobs_ended"  # by kind and state
+
 _MAX_RUNNING = 64  # in each worker
 _SAVE_SECONDS = 0.1
 _WATCH_SECONDS = 0.025
@@ -135,6 +137,7 @@ class Jobs:
                     work.cancel()
             if ending and record.state is State.RUNNING:
                 record.state, record.ended_at = ending, time.time()
+            self._cache.buckets.traffic.tally.add((JOBS_ENDED, record.kind, record.state))
             await _save(run, sheet)
         counts = record.done, record.skipped, record.failed
         log.info("job %s %s: %d done, %d skipped, %d failed", record.id, record.state, *counts)

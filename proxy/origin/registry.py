@@ -44,14 +44,17 @@ def origin_class(provider: str) -> Callable[[OriginSettings, str], Origin]:
 
 
 class Registry:
-    """Make it inside the running loop. Each origin is used through what `wrap` makes of it."""
+    """Make it inside the running loop. Each origin is used through what `wrap` makes of it
+    and of its section's name.
+    """
 
-    def __init__(self, settings: Settings, via: str, wrap: Callable[[Origin], Origin]) -> None:
+    def __init__(self, settings: Settings, via: str, wrap: Callable[[Origin, str], Origin]) -> None:
         sections = [settings.origin, *settings.origins.values()]
+        names = ["default", *settings.origins]
         classes = [origin_class(section.provider) for section in sections]
         self._members = [
-            _Member(section, wrap(make(section, via)))
-            for section, make in zip(sections, classes, strict=True)
+            _Member(section, wrap(make(section, via), name))
+            for name, section, make in zip(names, sections, classes, strict=True)
         ]
 
     def place_of(self, name: str) -> Place:

@@ -17,12 +17,13 @@ from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
 
 from proxy.errors import RequestError, S3Error
 from proxy.server.crowd import Crowd, Wait
+from proxy.server.journal import ID_HEADER, Journal, Visit, current_visit
 from proxy.server.lane import Lane, Rest
 from proxy.server.limits import MAX_HEAD_BYTES, MAX_HEADER_BYTES, MAX_HEADERS, head_too_large
-from proxy.server.reads import unexpected
+from proxy.server.reads import finish_head, unexpected
 from proxy.server.reply import plan_error
 from proxy.server.responses import xml_error
-from proxy.server.wire import Wire, end_of_head
+from proxy.server.wire import Wire
 
 log = logging.getLogger(__name__)
 
@@ -83,6 +84,15 @@ class _Framing:
         return not self._lost_track and self.begun == self.ended == self.answered
 
 
+class _Request(web.BaseRequest):
+    async def _prepare_hook(self, response: web.StreamResponse) -> None:
+        """aiohttp calls it just before it writes a response's head."""
+        visit, headers = current_visit.get(), response.headers
+        length = 0 if self.method == "HEAD" else response.content_length
+        visit.answer(response.status, length, headers.get("X-Cache"), headers.get(ID_HEADER))
+        headers[ID_HEADER] = visit.id
+
+
 def new_request(message: RawRequestMessage, *rest: Any) -> web.BaseRequest:
     """A request for an upgrade is answered without one, and is its connection's last.
 
@@ -91,7 +101,7 @@ def new_request(message: RawRequestMessage, *rest: Any) -> web.BaseRequest:
     if message.upgrade:
         message = message._replace(should_close=True)
     payload, protocol, writer, task = rest
-    return web.BaseRequest(message, payload, protocol, writer, task, asyncio.get_running_loop())
+    return _Request(message, payload, protocol, writer, task, asyncio.get_running_loop())
 
 
 class Handler(web.RequestHandler):
@@ -109,7 +119,14 @@ class Handler(web.RequestHandler):
             auto_decompress=False,
         )
         self.wire = connection.wire
+        self._journal = connection.journal
         self._on_answer = connection.on_answer
+
+    async def _handle_request(
+        self, request: web.BaseRequest, *rest: Any, **named: Any
+    ) -> tuple[web.StreamResponse, bool]:
+        with Visit(self._journal, self.wire, request.method, request.raw_path):
+            return await super()._handle_request(request, *rest, **named)
 
     async def finish_response(
         self, request: web.BaseRequest, resp: web.StreamResponse, start_time: float | None
@@ -154,7 +171,10 @@ def _malformed(error: HttpProcessingError) -> RequestError:
 class Connection(asyncio.Protocol):
     wire: Wire
 
-    def __init__(self, server: web.Server, lane: Lane | None, crowd: Crowd) -> None:
+    def __init__(
+        self, server: web.Server, lane: Lane | None, crowd: Crowd, journal: Journal
+    ) -> None:
+        self.journal = journal
         self._server = server
         self._lane = lane
         self._crowd = crowd
@@ -235,7 +255,8 @@ class Connection(asyncio.Protocol):
         """Answer with this, and end the connection. No other response may be under way."""
         self._deaf, self._at_rest = True, False
         head, body = plan_error(error)
-        self.wire.write(head + b"Connection: close\r\n" + end_of_head() + body)
+        with Visit(self.journal, self.wire, "-", ""):
+            self.wire.write(finish_head(head + b"Connection: close\r\n", len(body)) + body)
         if self.wire.transport.can_write_eof():
             self.wire.transport.write_eof()
         asyncio.get_running_loop().call_later(_LINGER_SECONDS, self.wire.close)

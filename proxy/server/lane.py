@@ -14,6 +14,7 @@ from proxy.cache.outcome import Outcome
 from proxy.errors import S3Error
 from proxy.origin.ranges import ByteRange, Span
 from proxy.server.access.gate import Gate
+from proxy.server.journal import Journal, Visit
 from proxy.server.object_read import ObjectRead, ReadOptions
 from proxy.server.reads import answer_read, send_body
 from proxy.server.recogniser import Line, Recogniser
@@ -43,7 +44,8 @@ class _Hit:
 
 
 class Lane:
-    def __init__(self, cache: Cache, gate: Gate) -> None:
+    def __init__(self, cache: Cache, gate: Gate, journal: Journal) -> None:
+        self._journal = journal
         self._cache = cache
         self._buckets = cache.buckets
         self._recognise = Recogniser(gate).recognise
@@ -84,11 +86,13 @@ class Lane:
         requests, served_bytes = hit.places
         self._counts[requests] += 1
         self._counts[served_bytes] += stop - start
-        return sent == stop or self._finish_hit(wire, entry, span, sent)
+        return sent == stop or self._finish_hit(wire, line, entry, span, sent)
 
     def _find(self, line: Line) -> _Hit | None:
         ref, _, options = line.read
         line.memo = None
+        if self._journal.logs_access:
+            return None  # a plain hit has no id, and leaves no line
         try:
             if options.latest or (entry := self._cache.plain_hit(ref)) is None:
                 return None
@@ -99,13 +103,20 @@ class Lane:
             return None
         return hit
 
-    def _answer(self, wire: Wire, line: Line, byte_range: ByteRange | None) -> Rest:
+    async def _answer(self, wire: Wire, line: Line, byte_range: ByteRange | None) -> None:
         ref, _, options = line.read
-        return answer_read(self._cache, wire, ObjectRead(ref, byte_range, options))
+        with self._visit(wire, line):
+            await answer_read(self._cache, wire, ObjectRead(ref, byte_range, options))
 
-    async def _finish_hit(self, wire: Wire, entry: Entry, span: Span, sent: int) -> None:
-        with self._cache.finish_hit(entry, span, sent) as read:
+    async def _finish_hit(
+        self, wire: Wire, line: Line, entry: Entry, span: Span, sent: int
+    ) -> None:
+        with self._visit(wire, line), self._cache.finish_hit(entry, span, sent) as read:
             await send_body(wire, b"", read, read.span)
+
+    def _visit(self, wire: Wire, line: Line) -> Visit:
+        target = b"%b?%b" % (line.path, line.query)
+        return Visit(self._journal, wire, line.method.decode(), target.decode())
 
     def _new_date(self) -> bytes:
         self._date = end_of_head()

@@ -5,7 +5,7 @@ import ipaddress
 import socket
 from collections.abc import Iterator
 
-from proxy.config.settings import ServerSettings, Settings
+from proxy.config.settings import Address, ServerSettings, Settings
 from proxy.errors import StartError
 
 BACKLOG = 4096
@@ -31,16 +31,29 @@ def listening(settings: Settings, count: int = 1) -> Iterator[list[socket.socket
                         )
                     )
         except OSError as error:
-            raise StartError(f"cannot listen on {host}:{port}: {error.strerror}") from error
+            raise _cannot_listen(settings.server.listen, error) from error
         if _is_loopback(str(address[0])):
             for each in sockets:
                 _stop_pacing(each)
         yield [stack.enter_context(each) for each in sockets]
 
 
-def url_of(listener: socket.socket, settings: ServerSettings) -> str:
+def monitor_listener(address: Address) -> socket.socket:
+    """One socket, from which every worker accepts."""
+    try:
+        family, _, _, _, found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
+        return socket.create_server(found, family=family, backlog=BACKLOG)
+    except OSError as error:
+        raise _cannot_listen(address, error) from error
+
+
+def _cannot_listen(address: Address, error: OSError) -> StartError:
+    return StartError(f"cannot listen on {address.host}:{address.port}: {error.strerror}")
+
+
+def url_of(listener: socket.socket, settings: ServerSettings | None = None) -> str:
     host, port = listener.getsockname()[:2]
-    scheme = "https" if settings.tls_cert else "http"
+    scheme = "https" if settings and settings.tls_cert else "http"
     return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 

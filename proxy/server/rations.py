@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Iterator
 
 from proxy.cache.allowance import slow_down
 from proxy.config.settings import LimitSettings
+from proxy.errors import OriginError
 from proxy.origin.http.response import READ_AHEAD_BYTES
 from proxy.origin.protocol import (
     Answer,
@@ -20,6 +21,7 @@ from proxy.origin.protocol import (
     Pages,
 )
 from proxy.origin.ranges import ByteRange
+from proxy.server.metrics.meter import Meter
 
 # One buffer is being received into, one waits, and one is on its way to the client or the disk.
 _DOWNLOAD_BYTES = 3 * READ_AHEAD_BYTES
@@ -56,16 +58,23 @@ class Rations:
 
 
 class _RationedDownload:
-    def __init__(self, download: Download, rations: Rations, *, favoured: bool) -> None:
+    def __init__(
+        self, download: Download, rations: Rations, meter: Meter, *, favoured: bool
+    ) -> None:
         """Takes over the download's request, and adds its memory."""
         self.info, self.span = download.info, download.span
         self._download = download
+        self._meter = meter
         self._bytes = min(download.span.length, _DOWNLOAD_BYTES)
         rations.memory.take(self._bytes, favoured=favoured)
         self._rations: Rations | None = rations
 
     async def read(self) -> Chunk:
-        return await self._download.read()
+        try:
+            return await self._download.read()
+        except OriginError as error:
+            self._meter.failed(error)
+            raise
 
     def close(self) -> None:
         self._download.close()
@@ -78,7 +87,8 @@ class _RationedDownload:
 class RationedOrigin:
     """Favours HEADs, which validate hits, and pinned GETs, which carry on a response."""
 
-    def __init__(self, origin: Origin, rations: Rations) -> None:
+    def __init__(self, origin: Origin, rations: Rations, meter: Meter) -> None:
+        self._meter = meter
         self._origin = origin
         self._rations = rations
 
@@ -88,7 +98,7 @@ class RationedOrigin:
     async def head(self, ref: ObjectRef, *, fresh: bool = False) -> ObjectInfo:
         self._rations.requests.take(1, favoured=True)
         try:
-            return await self._origin.head(ref, fresh=fresh)
+            return await self._meter.timed("head", self._origin.head(ref, fresh=fresh))
         finally:
             self._rations.requests.give_back(1)
 
@@ -103,19 +113,24 @@ class RationedOrigin:
         download, favoured = None, pin is not None
         self._rations.requests.take(1, favoured=favoured)
         try:
-            download = await self._origin.get(ref, byte_range, pin=pin, fresh=fresh)
-            return _RationedDownload(download, self._rations, favoured=favoured)
+            request = self._origin.get(ref, byte_range, pin=pin, fresh=fresh)
+            download = await self._meter.timed("get", request)
+            return _RationedDownload(download, self._rations, self._meter, favoured=favoured)
         except BaseException:
             self._rations.requests.give_back(1)
             if download is not None:
                 download.close()
             raise
 
-    def list(
+    async def list(
         self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False
     ) -> Pages:
-        """Not counted: it is for jobs and the control API, a page at a time."""
-        return self._origin.list(bucket, prefix, start_after=start_after, fresh=fresh)
+        """Not rationed: it is for jobs and the control API, a page at a time."""
+        pages = self._origin.list(bucket, prefix, start_after=start_after, fresh=fresh)
+        async with contextlib.aclosing(pages):
+            with contextlib.suppress(StopAsyncIteration):
+                while True:
+                    yield await self._meter.timed("list", anext(pages))
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         with self._rations.requests.holding(1):
@@ -124,7 +139,10 @@ class RationedOrigin:
     @contextlib.asynccontextmanager
     async def relay(self, call: Call) -> AsyncIterator[Answer]:
         with self._rations.requests.holding(1):
-            async with self._origin.relay(call) as answer:
+            async with contextlib.AsyncExitStack() as stack:
+                request = stack.enter_async_context(self._origin.relay(call))
+                answer = await self._meter.timed("relay", request)
+                self._meter.answered(answer.status)
                 # The answer to a write is short, and comes too late for a refusal.
                 with self._rations.memory.holding(_weight(answer) if call.method == "GET" else 0):
                     yield answer

@@ -4,14 +4,18 @@ import logging
 from functools import partial
 
 from proxy.cache.cache import Cache
+from proxy.cache.outcome import Outcome
 from proxy.cache.read import Read
 from proxy.errors import S3Error
 from proxy.origin.ranges import Span
+from proxy.server.journal import ID_HEADER, current_visit
 from proxy.server.object_read import ObjectRead
 from proxy.server.reply import needs_bytes, plan, plan_error
 from proxy.server.wire import Wire, end_of_head
 
 log = logging.getLogger(__name__)
+
+_STATUS = slice(len("HTTP/1.1 "), len("HTTP/1.1 200"))
 
 
 async def answer_read(cache: Cache, wire: Wire, read: ObjectRead, connection: bytes = b"") -> None:
@@ -22,18 +26,27 @@ async def answer_read(cache: Cache, wire: Wire, read: ObjectRead, connection: by
             description, outcome = await cache.head(ref, latest=options.latest)
             head, _ = plan(options, byte_range, description, outcome)
             cache.buckets.traffic.served(ref.bucket, outcome, 0)
-            await wire.send_bytes(head + connection + end_of_head())
+            await wire.send_bytes(finish_head(head + connection, 0, outcome))
             return
         wanted = partial(needs_bytes, options)
         with await cache.get(ref, byte_range, latest=options.latest, wanted=wanted) as found:
             head, span = plan(options, byte_range, found.description, found.outcome)
             cache.buckets.traffic.served(ref.bucket, found.outcome, span.length)
-            await send_body(wire, head + connection + end_of_head(), found, span)
+            head = finish_head(head + connection, span.length, found.outcome)
+            await send_body(wire, head, found, span)
     except ConnectionError:
         raise
     except Exception as error:
         head, body = plan_error(error if isinstance(error, S3Error) else unexpected(error))
-        await wire.send_bytes(head + connection + end_of_head() + body * options.has_body)
+        body *= options.has_body
+        await wire.send_bytes(finish_head(head + connection, len(body)) + body)
+
+
+def finish_head(head: bytes, length: int, outcome: Outcome | None = None) -> bytes:
+    """Give a planned head the request's id and the date, and tell the journal of it."""
+    visit = current_visit.get()
+    visit.answer(int(head[_STATUS]), length, outcome)
+    return head + f"{ID_HEADER}: {visit.id}\r\n".encode() + end_of_head()
 
 
 async def send_body(wire: Wire, head: bytes, read: Read, span: Span) -> None:
@@ -42,10 +55,12 @@ async def send_body(wire: Wire, head: bytes, read: Read, span: Span) -> None:
         await wire.send(head, read, span)
     except S3Error as error:
         log.warning("cut off a response: %s", error)
+        current_visit.get().cut_off()
         raise ConnectionAbortedError from error
     except ConnectionError:
         raise
     except Exception as error:
+        current_visit.get().cut_off()
         raise ConnectionAbortedError from unexpected(error)
 
 

@@ -41,6 +41,8 @@ def serve(settings: Settings) -> None:
     raise_file_limit()
     count = settings.server.workers
     with listening(settings, count) as listeners, open_site(settings) as site:
+        if site.monitor:
+            log.info("metrics and health are at %s", url_of(site.monitor))
         announce = partial(log.info, "listening on %s", url_of(listeners[0], settings.server))
         if count == 1:
             _work(site, 0, listeners[0], announce)

@@ -27,7 +27,9 @@ class Cell:
     INDEX_IS_OPEN = 5  # whether it may be used: it has been recovered, and is still ours
     RUN_IS_RECORDED = 6  # whether the next start could tell that this run ended badly
     JOBS_SIZE = 7  # what jobs' records and lists took on disk, when last measured
-    COUNT = 8
+    EVICTIONS = 8  # these two change only within a transaction, so one writer at a time
+    EVICTED_BYTES = 9
+    COUNT = 10
 
 
 class Shared:

@@ -68,7 +68,7 @@ def make_room(transaction: Transaction, needed: int, claim: Claim) -> bool:
             return False
         is_admitted = True
         volume.policy.on_evict(victim.id, victim.ref, victim.used_at)
-        transaction.delete(victim.id, victim.ref)
+        _evict(transaction, victim)
         excess -= victim.charge
     return True
 
@@ -83,10 +83,17 @@ def trim(transaction: Transaction, most: int) -> bool:
         if _used(transaction) <= room:
             return False
         if victim := _least_recently_used(transaction, spare=0):
-            transaction.delete(victim.id, victim.ref)
+            _evict(transaction, victim)
         elif not transaction.delete_where("pinned", most=1):
             return False
     return _used(transaction) > room
+
+
+def _evict(transaction: Transaction, victim: _Victim) -> None:
+    transaction.delete(victim.id, victim.ref)
+    cells = transaction.volume.shared.cells
+    cells[Cell.EVICTIONS] += 1
+    cells[Cell.EVICTED_BYTES] += victim.charge
 
 
 def _nothing_to_evict(haul: Haul | None) -> bool:

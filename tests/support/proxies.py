@@ -90,7 +90,9 @@ class ProxyProcess:
 
 def _as_toml(settings):
     sections = dataclasses.asdict(settings)
-    sections["server"]["listen"] = "{}:{}".format(*settings.server.listen)
+    for name in ("listen", "monitor_listen"):
+        if address := sections["server"][name]:
+            sections["server"][name] = "{}:{}".format(*address)
     sections |= {f'buckets."{name}"': props for name, props in sections.pop("buckets").items()}
     sections |= {f'keys."{name}"': key for name, key in sections.pop("keys").items()}
     sections |= {f'origins."{name}"': each for name, each in sections.pop("origins").items()}

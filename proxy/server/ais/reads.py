@@ -13,11 +13,10 @@ from proxy.server.ais.call import AisCall
 from proxy.server.ais.errors import unsupported
 from proxy.server.connection import Handler
 from proxy.server.object_read import parse_read
-from proxy.server.reads import send_body
+from proxy.server.reads import finish_head, send_body
 from proxy.server.reply import needs_bytes, plan
 from proxy.server.responses import Written
 from proxy.server.target import Target
-from proxy.server.wire import end_of_head
 from proxy.store.description import Description, header_lines
 
 # Not Content-Encoding, which would make the SDK unpack an object that was stored compressed.
@@ -40,13 +39,14 @@ async def read_object(cache: Cache, call: AisCall) -> web.StreamResponse:
             description = _translate(found.description, present=_is_cached(cache, ref))
             head, span = plan(options, byte_range, description, found.outcome)
             cache.buckets.traffic.served(ref.bucket, found.outcome, span.length)
-            await send_body(wire, head + call.connection + end_of_head(), found, span)
+            head = finish_head(head + call.connection, span.length, found.outcome)
+            await send_body(wire, head, found, span)
     else:
         description, outcome = await cache.head(ref, latest=options.latest)
         description = _translate(description, present=_is_cached(cache, ref))
         head, _ = plan(options, None, description, outcome)
         cache.buckets.traffic.served(ref.bucket, outcome, 0)
-        await wire.send_bytes(head + call.connection + end_of_head())
+        await wire.send_bytes(finish_head(head + call.connection, 0, outcome))
     return Written(keep_alive=call.request.keep_alive)
 
 

@@ -1,0 +1,1 @@
+"""Prometheus metrics, and the address that serves them."""
