@@ -45,13 +45,14 @@ def warmget(
     cache_size: int = ROOMY_CACHE,
     cached: Sequence[Object] = (),
     folder: Path | None = None,
+    module: str = "proxy",
 ) -> Iterator[Server]:
     with ExitStack() as stack:
         folder = folder or Path(stack.enter_context(TemporaryDirectory(prefix="bench-warmget-")))
         if cached:
             seed(folder, cache_size, source, cached)
         port = free_port()
-        command = [sys.executable, "-m", "proxy", "serve", "--origin", source.url, *flags]
+        command = [sys.executable, "-m", module, "serve", "--origin", source.url, *flags]
         command += ["--cache-dir", str(folder), "--cache-size", str(cache_size)]
         command += ["--listen", f"127.0.0.1:{port}"]
         server = stack.enter_context(listening("warmget", command, port, SERVER_CORE))

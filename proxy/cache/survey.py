@@ -114,8 +114,9 @@ class _Merge:
 
     def _report(self, cached: Cached, listed: Listed | None, verdict: Verdict | None) -> None:
         bucket = self._bucket
-        if cached.source == bucket.source:
-            what = (
-                verdict and listed and what_differs(verdict, cached.attributes, listed.attributes)
-            )
-            bucket.traffic.discovered(ObjectRef(bucket.name, cached.key), cached.id, what)
+        if cached.source != bucket.source:
+            return
+        what = None
+        if listed and verdict:
+            what = what_differs(verdict, cached.attributes, listed.attributes)
+        bucket.traffic.discovered(ObjectRef(bucket.name, cached.key), cached.id, what)
