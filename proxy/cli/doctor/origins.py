@@ -67,7 +67,7 @@ class _Examination:
 
     async def _examine(self) -> None:
         settings = self._settings
-        if settings.url and await asyncio.to_thread(_leads_to, URL(settings.url), self._listen):
+        if await asyncio.to_thread(_leads_to, URL(settings.url or ""), self._listen):
             self._findings.append(failure(f"{settings.url} is warmget's own address", LOOP_REMEDY))
             return
         if settings.provider == "s3" and not settings.anonymous:
