@@ -86,6 +86,21 @@ def test_every_origin_is_checked_and_an_unknown_authority_is_named(
     assert f"ok    origins.known: {url} answers with a trusted certificate" in report
 
 
+@pytest.mark.parametrize(
+    ("section", "finding"),
+    [
+        ('provider = "gcs"\nanonymous = true', "warn  origins.cloud: it was not checked"),
+        ('provider = "azure"\naccount = "acc"\nkey = "a2V5"', "FAIL  origins.cloud: access is"),
+    ],
+)
+def test_a_cloud_fails_for_a_wrong_key_and_not_for_want_of_a_project(
+    doctor, scripted, tmp_path, section, finding
+):
+    scripted.fail(Says(b"", 403, {"x-ms-error-code": "AuthenticationFailed"}), times=2)
+    (tmp_path / "warmget.toml").write_text(f'[origins.cloud]\nurl = "{scripted.url}"\n{section}')
+    assert finding in doctor("--config", "warmget.toml")
+
+
 def test_a_bad_setting_a_taken_port_and_a_loop_fail(doctor, scripted):
     assert "FAIL  config: --cache-size" in doctor("--cache-size", "lots")
     report = doctor("--listen", scripted.url.replace("http://127.0.0.1", "localhost"))

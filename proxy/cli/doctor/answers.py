@@ -1,5 +1,6 @@
 """What an origin's answer to a ListBuckets says about our settings. No I/O and no clock."""
 
+import re
 from collections.abc import Iterator
 from email.utils import mktime_tz, parsedate_tz
 
@@ -20,6 +21,8 @@ _REFUSED_SKEW_SECONDS = 15 * 60  # by S3
 _NOTABLE_SKEW_SECONDS = 60
 _BAD_CREDENTIALS = ("ExpiredToken", "InvalidToken", "TokenRefreshRequired")
 _NOT_OURS_TO_LIST = ("AccessDenied", "NotImplemented")
+# Every refusal by GCS or Azure comes as AccessDenied, and only its message tells them apart.
+_UNKNOWN_CALLER = re.compile("credentials|AuthenticationFailed|answered 401")
 _REMEDIES_BY_CODE = {
     "LoopDetected": LOOP_REMEDY,
     "RequestTimeTooSkewed": _CLOCK_REMEDY,
@@ -33,7 +36,11 @@ def judge_error(error: S3Error, provider: str, *, lacks_credentials: bool) -> Fi
         return failure(text, _REMEDIES_BY_CODE[error.code])
     if "certificate" in error.message:
         return failure(text, "use the name on its certificate, and set ca_file to its authority's")
-    blames_credentials = lacks_credentials or "credentials" in error.message
+    if (provider, error.code) == ("gcs", "InvalidRequest"):  # reads need no project
+        return warning(
+            f"it was not checked ({text})", "set project, or try `warmget ls` on a bucket"
+        )
+    blames_credentials = lacks_credentials or _UNKNOWN_CALLER.search(error.message)
     if error.code in _NOT_OURS_TO_LIST and not blames_credentials:
         return warning(
             f"it answers, but will not list buckets, so access is not proven ({text})",
