@@ -59,8 +59,16 @@ def test_json_lines_carry_the_id_of_their_response_and_no_secret(make_world):
 
 def test_there_is_no_access_log_unless_asked_for(world, lines):
     world.warm("key", b"x")
-    assert re.fullmatch("[0-9A-F]{16}", world.get("missing").headers[ID])
     assert lines("/data/") == []
+
+
+def test_every_response_has_an_id_of_its_own(world):
+    world.warm("small", b"x")
+    world.warm("large", bytes(2**20))
+    answers = [world.get(key) for key in ("small", "large", "missing") for _ in range(3)]
+    ids = {answer.headers[ID] for answer in [*answers, world.request("GET", "/_/health")]}
+    assert len(ids) == 10
+    assert all(re.fullmatch("[0-9A-F]{16}", each) for each in ids)
 
 
 def test_a_message_cannot_begin_a_line_or_command_the_terminal():

@@ -17,6 +17,7 @@ log = logging.getLogger(ACCESS_LOGGER)
 ERRORS = "errors"  # by class
 CUT_OFF = "cut_off"
 ID_HEADER = "x-amz-request-id"
+ID_LINE = ID_HEADER.encode() + b": %016X\r\n"  # of a request's number
 
 # Any other parameter may be a signature or a token.
 _SHOWN_PARAMETERS = frozenset(
@@ -35,8 +36,12 @@ class Journal:
 class Visit:
     """One request. Within `with`, it is the `current_visit` and its id is in every log line."""
 
-    def __init__(self, journal: Journal, wire: Wire, method: str, target: str) -> None:
-        self.id = f"{next(journal.numbers):016X}"
+    def __init__(
+        self, journal: Journal, wire: Wire, method: str, target: str, number: int | None = None
+    ) -> None:
+        """`number` is for a request whose response has already told its id."""
+        self.number = number or next(journal.numbers)
+        self.id = f"{self.number:016X}"
         self._journal = journal
         self._method = method
         self._target = target

@@ -14,7 +14,7 @@ from proxy.cache.outcome import Outcome
 from proxy.errors import S3Error
 from proxy.origin.ranges import ByteRange, Span
 from proxy.server.access.gate import Gate
-from proxy.server.journal import Journal, Visit
+from proxy.server.journal import ID_LINE, Journal, Visit
 from proxy.server.object_read import ObjectRead, ReadOptions
 from proxy.server.reads import answer_read, send_body
 from proxy.server.recogniser import Line, Recogniser
@@ -54,7 +54,8 @@ class Lane:
         self._note_read = cache.store.volume.policy.on_read
         self._counts = cache.buckets.traffic.cells
         self._hit_places = cache.buckets.traffic.hit_places
-        self._date = b""
+        self._numbers = journal.numbers
+        self._ending = b""  # of a head: a place for the request's id, and the date
 
     def serve(self, data: bytes, wire: Wire) -> bool | Rest:
         """False if it declines, and True if it has answered; or else what is left to do."""
@@ -73,12 +74,13 @@ class Lane:
             except S3Error:
                 return self._answer(wire, line, byte_range)
         start, stop = span
-        date = self._date or self._new_date()
+        number = next(self._numbers)
+        ending = (self._ending or self._new_ending()) % number
         if entry.body is not None:
-            wire.write(b"".join((head, date, entry.body[start:stop])))
+            wire.write(b"".join((head, ending, entry.body[start:stop])))
             sent = stop
         elif (piece := b"" if start == stop else self._ready(entry, span)) is not None:
-            sent = start + wire.send_now(head + date, piece)
+            sent = start + wire.send_now(head + ending, piece)
         else:
             return self._answer(wire, line, byte_range)
         if hit.is_use:
@@ -86,13 +88,13 @@ class Lane:
         requests, served_bytes = hit.places
         self._counts[requests] += 1
         self._counts[served_bytes] += stop - start
-        return sent == stop or self._finish_hit(wire, line, entry, span, sent)
+        return sent == stop or self._finish_hit(wire, line, number, entry, span, sent)
 
     def _find(self, line: Line) -> _Hit | None:
         ref, _, options = line.read
         line.memo = None
         if self._journal.logs_access:
-            return None  # a plain hit has no id, and leaves no line
+            return None  # a plain hit would leave no line
         try:
             if options.latest or (entry := self._cache.plain_hit(ref)) is None:
                 return None
@@ -109,16 +111,16 @@ class Lane:
             await answer_read(self._cache, wire, ObjectRead(ref, byte_range, options))
 
     async def _finish_hit(
-        self, wire: Wire, line: Line, entry: Entry, span: Span, sent: int
+        self, wire: Wire, line: Line, number: int, entry: Entry, span: Span, sent: int
     ) -> None:
-        with self._visit(wire, line), self._cache.finish_hit(entry, span, sent) as read:
+        with self._visit(wire, line, number), self._cache.finish_hit(entry, span, sent) as read:
             await send_body(wire, b"", read, read.span)
 
-    def _visit(self, wire: Wire, line: Line) -> Visit:
+    def _visit(self, wire: Wire, line: Line, number: int | None = None) -> Visit:
         target = b"%b?%b" % (line.path, line.query)
-        return Visit(self._journal, wire, line.method.decode(), target.decode())
+        return Visit(self._journal, wire, line.method.decode(), target.decode(), number)
 
-    def _new_date(self) -> bytes:
-        self._date = end_of_head()
-        asyncio.get_running_loop().call_later(_DATE_SECONDS, setattr, self, "_date", b"")
-        return self._date
+    def _new_ending(self) -> bytes:
+        self._ending = ID_LINE + end_of_head()
+        asyncio.get_running_loop().call_later(_DATE_SECONDS, setattr, self, "_ending", b"")
+        return self._ending

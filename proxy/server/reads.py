@@ -8,7 +8,7 @@ from proxy.cache.outcome import Outcome
 from proxy.cache.read import Read
 from proxy.errors import S3Error
 from proxy.origin.ranges import Span
-from proxy.server.journal import ID_HEADER, current_visit
+from proxy.server.journal import ID_LINE, current_visit
 from proxy.server.object_read import ObjectRead
 from proxy.server.reply import needs_bytes, plan, plan_error
 from proxy.server.wire import Wire, end_of_head
@@ -46,7 +46,7 @@ def finish_head(head: bytes, length: int, outcome: Outcome | None = None) -> byt
     """Give a planned head the request's id and the date, and tell the journal of it."""
     visit = current_visit.get()
     visit.answer(int(head[_STATUS]), length, outcome)
-    return head + f"{ID_HEADER}: {visit.id}\r\n".encode() + end_of_head()
+    return head + ID_LINE % visit.number + end_of_head()
 
 
 async def send_body(wire: Wire, head: bytes, read: Read, span: Span) -> None:
