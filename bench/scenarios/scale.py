@@ -1,8 +1,11 @@
 """A million cached objects: the time to start, memory, and uniformly random hits beside nginx."""
 
+import os
 import random
+import subprocess
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,6 +13,7 @@ from tempfile import TemporaryDirectory
 from bench import client, servers, wrk
 from bench.checks import expect
 from bench.figures import Figure, Series, at_least_times, below
+from bench.machine import CORES
 from bench.objects import KIB, MIB, Object, dataset
 from bench.origin import Counters
 from bench.processes import Server
@@ -30,8 +34,11 @@ def scale(plan: Plan) -> Iterator[Figure]:
         servers.nginx(origin, NGINX_TUNING) as nginx,
         TemporaryDirectory(prefix="bench-scale-") as full,
     ):
-        seed(Path(full), servers.ROOMY_CACHE, origin, objects)
-        _fill(nginx, objects)
+        with ThreadPoolExecutor(1) as pool:
+            filling = pool.submit(_fill, nginx, objects)
+            seed(Path(full), servers.ROOMY_CACHE, origin, objects)
+            filling.result()
+        os.sync()
         starts = interleave(
             plan,
             partial(_start_seconds, origin, plan, objects[0], Path(full)),
@@ -45,16 +52,29 @@ def scale(plan: Plan) -> Iterator[Figure]:
             servers.counting(origin) as served,
         ):
             at_start = warmget.peak_resident_bytes()
-            ours.run(10)  # until its maps are full
+            _page_in(warmget, nginx)
+            ours.run(5)  # until its maps are full
             turns = partial(ours.run, 1), partial(theirs.run, 1)
             results = interleave(plan, *turns, short=True)
             for server in (warmget, nginx):
                 client.compare(server, random.choice(objects))
             resident = [[warmget.peak_resident_bytes() / MIB], [at_start / MIB]]
-    expect("origin traffic during warm reads", served, Counters())
-    yield Figure(f"{name}, peak resident, MiB", *_beside(resident, "at the start"), below(300))
-    rate, peer = (Series.of(turns, lambda turn: turn.rate) for turns in results)
-    yield Figure(f"{name}, random GETs/s", rate, "nginx", peer, at_least_times(0.8))
+        expect("origin traffic during warm reads", served, Counters())
+        yield Figure(f"{name}, peak resident, MiB", *_beside(resident, "at the start"), below(300))
+        rate, peer = (Series.of(turns, lambda turn: turn.rate) for turns in results)
+        yield Figure(f"{name}, random GETs/s", rate, "nginx", peer, at_least_times(0.8))
+
+
+def _page_in(*caches: Server) -> None:
+    """Read every file, since a host may reclaim pages that lay idle while the other was filled."""
+    script = 'find "$0" -type f -print0 | xargs -0 -n 2000 -P 8 cat >/dev/null'
+    for _ in range(2):  # the second pass is quick, and leaves the two equally recent
+        readers = [subprocess.Popen(_on_all_cores(script, str(each.folder))) for each in caches]
+        expect("exit statuses of the readers", {reader.wait() for reader in readers}, {0})
+
+
+def _on_all_cores(script: str, argument: str) -> list[str]:
+    return ["taskset", "-c", ",".join(map(str, CORES)), "sh", "-c", script, argument]
 
 
 def _beside(values: list[list[float]], peer_name: str) -> tuple[Series, str, Series]:

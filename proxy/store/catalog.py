@@ -18,7 +18,7 @@ SMALL_BODY = 2**15
 ONE_IN = 16
 UNSTAMPED = -1
 
-_HOT_BYTES = 96 * 2**20
+_HOT_BYTES = 64 * 2**20
 _ENTRY_BYTES = 1600  # an `Entry` with typical headers, and its place in the map
 # A miss looks several times before it fetches.
 _MAX_ABSENT = 4096
