@@ -11,6 +11,7 @@ from proxy.errors import RequestError, S3Error
 from proxy.jobs.jobs import Jobs
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
+from proxy.server.access.hosts import sandbox_for
 from proxy.server.access.operations import authorise, lists_buckets
 from proxy.server.ais.api import AisApi
 from proxy.server.ais.errors import ais_error
@@ -26,6 +27,7 @@ from proxy.server.relay.handler import relay
 from proxy.server.responses import Written, aborted, json_error, xml_error
 from proxy.server.status.page import StatusPage
 from proxy.server.target import Target, is_ais_route, is_own_route, parse_query, parse_target
+from proxy.store.description import header_lines
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +60,7 @@ class Router:
             self._refuse_loop(message)
             if is_ais:
                 with self._memory.holding(_weight_of_body(request, _UPLOAD_BYTES)):
-                    return await self._ais.handle(request, message, _connection_header(request))
+                    return await self._ais.handle(request, message, _own_headers(request))
             return await self._s3(request, message, parse_target(request.raw_path, host_bucket))
         except S3Error as error:
             response = (json_error if is_own else ais_error if is_ais else xml_error)(error)
@@ -76,7 +78,7 @@ class Router:
         authorise(grant, message.method, target, message.query, request.headers.items())
         if read := parse_read(message.method, target, message.headers):
             wire = cast(Handler, request.protocol).wire
-            await answer_read(self._cache, wire, read, _connection_header(request))
+            await answer_read(self._cache, wire, read, _own_headers(request))
             return Written(keep_alive=request.keep_alive)
         if grant.buckets is not None and lists_buckets(message.method, target):
             origin = self._cache.buckets.get(target.bucket).origin
@@ -101,6 +103,10 @@ def _refuse_long_head(request: web.BaseRequest) -> None:
 def _weight_of_body(request: web.BaseRequest, most: int) -> int:
     """Twice what is held, for it is copied on its way."""
     return 2 * min(request.content_length or most, most) if request.body_exists else 0
+
+
+def _own_headers(request: web.BaseRequest) -> bytes:
+    return _connection_header(request) + header_lines(sandbox_for(request.headers))
 
 
 def _connection_header(request: web.BaseRequest) -> bytes:

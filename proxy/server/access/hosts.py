@@ -43,6 +43,11 @@ def refuse_cross_site(headers: Mapping[str, str]) -> None:
         raise denied("Without client keys, requests from other sites' web pages are refused.")
 
 
+def sandbox_for(headers: Mapping[str, str]) -> list[tuple[str, str]]:
+    """Headers that keep an object, shown as a page, from counting as our own site."""
+    return [("Content-Security-Policy", "sandbox")] if "sec-fetch-site" in headers else []
+
+
 def _name_in(host: str) -> str:
     return _PORT.sub("", host).lower().removesuffix(".")
 

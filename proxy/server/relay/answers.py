@@ -8,6 +8,7 @@ from multidict import CIMultiDict
 from proxy.cache.outcome import Outcome
 from proxy.errors import BrokenBodyError, OriginError
 from proxy.origin.protocol import Answer
+from proxy.server.access.hosts import sandbox_for
 from proxy.server.responses import aborted, xml_text
 
 # The longest answer to a write is DeleteObjects', which repeats the keys that it was given.
@@ -85,6 +86,7 @@ class Acknowledgement:
 def _response_for(request: web.BaseRequest, answer: Answer) -> web.StreamResponse:
     headers = CIMultiDict(answer.headers)
     headers.popall("Alt-Svc", None)
+    headers.extend(sandbox_for(request.headers))
     for name in ("Location", "Content-Location"):
         if "//" in headers.get(name, ""):
             headers[name] = _own_url(request)

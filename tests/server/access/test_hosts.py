@@ -59,3 +59,11 @@ def test_with_keys_any_host_will_do_and_a_bucket_in_it_is_limited(world):
     assert (
         ask(world, "GET", "/data/key", {"Host": "other.localhost"}, key="limited").error == DENIED
     )
+
+
+@pytest.mark.parametrize("query", ["", "partNumber=1"], ids=["cached", "relayed"])
+def test_an_object_shown_in_a_browser_is_sandboxed(world, query):
+    world.warm("page.html", b"<script></script>", {"Content-Type": "text/html"})
+    shown = world.get("page.html", query, {"Sec-Fetch-Site": "none"})
+    assert (shown.status, shown.headers["Content-Security-Policy"]) == (200, "sandbox")
+    assert "Content-Security-Policy" not in world.get("page.html", query).headers
