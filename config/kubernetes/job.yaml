@@ -71,7 +71,7 @@ spec:
             - {name: AWS_ENDPOINT_URL_S3, value: "http://127.0.0.1:8080"}
       volumes:
         - name: cache
-          # Above the cache's size, for job records and evicted files that are still being read.
+          # Above the cache's size, which leaves out a running job's temporary files.
           emptyDir: {sizeLimit: 110Gi}
         - name: warmget-tmp
           emptyDir: {}
