@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from aiohttp import web
 
 from proxy.config.settings import LimitSettings
-from proxy.server.connection import Connection, new_request
+from proxy.server.connection import Connection
 from proxy.server.crowd import Crowd
+from proxy.server.handler import new_request
 from proxy.server.journal import Journal
 from proxy.server.lane import Lane
 from proxy.server.listener import BACKLOG

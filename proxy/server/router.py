@@ -16,8 +16,8 @@ from proxy.server.access.operations import authorise, lists_buckets
 from proxy.server.ais.api import AisApi
 from proxy.server.ais.errors import ais_error
 from proxy.server.bucket_list import list_allowed_buckets
-from proxy.server.connection import Handler
 from proxy.server.control import Control
+from proxy.server.handler import Handler
 from proxy.server.limits import MAX_HEAD_BYTES, head_too_large
 from proxy.server.object_read import parse_read
 from proxy.server.rations import Ration

@@ -17,7 +17,7 @@ from proxy.server import recogniser
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.access.operations import authorise
-from proxy.server.connection import _Framing
+from proxy.server.framing import Framing
 from proxy.server.limits import MAX_HEADER_BYTES, MAX_HEADERS
 from proxy.server.object_read import parse_read
 from proxy.server.router import _by_lower_name
@@ -120,7 +120,7 @@ def framing(data):
     """Wherever the lane would get a connection back, aiohttp is between two requests."""
     rests = 0
     for pieces in splittings(data):
-        counter, parser, requests = _Framing(), _aiohttp_parser(), []
+        counter, parser, requests = Framing(), _aiohttp_parser(), []
         for piece in pieces:
             counter.feed(piece)
             try:

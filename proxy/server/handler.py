@@ -1,0 +1,108 @@
+"""aiohttp's side of a connection: its limits, its errors, and each request's journal entry."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from typing import Any, cast
+
+from aiohttp import web
+from aiohttp.http import RawRequestMessage
+from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
+
+from proxy.errors import RequestError
+from proxy.server.journal import ID_HEADER, Journal, Visit, current_visit
+from proxy.server.limits import MAX_HEADER_BYTES, MAX_HEADERS, head_too_large
+from proxy.server.reads import unexpected
+from proxy.server.responses import xml_error
+from proxy.server.wire import Wire
+
+log = logging.getLogger(__name__)
+
+# aiohttp's timer does not see the lane's traffic, and would close a busy connection.
+_NEVER_SECONDS = 10.0**9
+
+
+class _Request(web.BaseRequest):
+    async def _prepare_hook(self, response: web.StreamResponse) -> None:
+        """aiohttp calls it just before it writes a response's head."""
+        visit, headers = current_visit.get(), response.headers
+        length = 0 if self.method == "HEAD" else response.content_length
+        visit.answer(response.status, length, headers.get("X-Cache"), headers.get(ID_HEADER))
+        headers[ID_HEADER] = visit.id
+
+
+def new_request(message: RawRequestMessage, *rest: Any) -> web.BaseRequest:
+    """A request for an upgrade is answered without one, and is its connection's last.
+
+    aiohttp drops whatever came behind it in the same read, and so loses its place in the stream.
+    """
+    if message.upgrade:
+        message = message._replace(should_close=True)
+    payload, protocol, writer, task = rest
+    return _Request(message, payload, protocol, writer, task, asyncio.get_running_loop())
+
+
+class Handler(web.RequestHandler):
+    """A request finds it as its `protocol`."""
+
+    def __init__(
+        self, server: web.Server, wire: Wire, journal: Journal, on_answer: Callable[[], None]
+    ) -> None:
+        super().__init__(
+            server,
+            loop=asyncio.get_running_loop(),
+            keepalive_timeout=_NEVER_SECONDS,
+            access_log=cast(Any, None),
+            max_line_size=MAX_HEADER_BYTES,
+            max_field_size=MAX_HEADER_BYTES,
+            max_headers=MAX_HEADERS,
+            auto_decompress=False,
+        )
+        self.wire = wire
+        self._journal = journal
+        self._on_answer = on_answer
+
+    async def _handle_request(
+        self, request: web.BaseRequest, *rest: Any, **named: Any
+    ) -> tuple[web.StreamResponse, bool]:
+        with Visit(self._journal, self.wire, request.method, request.raw_path):
+            return await super()._handle_request(request, *rest, **named)
+
+    async def finish_response(
+        self, request: web.BaseRequest, resp: web.StreamResponse, start_time: float | None
+    ) -> tuple[web.StreamResponse, bool]:
+        response, reset = await super().finish_response(request, resp, start_time)
+        if response.keep_alive and not reset:
+            self._on_answer()
+        return response, reset
+
+    @property
+    def is_busy(self) -> bool:
+        return self._request_in_progress or bool(self._messages)
+
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        """aiohttp's own would show and log the faulty line, which may hold a secret."""
+        error = _malformed(exc) if isinstance(exc, HttpProcessingError) else unexpected(exc)
+        if request.writer.output_size:
+            self.wire.abort()
+            raise ConnectionAbortedError
+        response = xml_error(error)
+        response.force_close()
+        return response
+
+    def log_exception(self, *args: Any, **kw: Any) -> None:
+        if not isinstance(kw.get("exc_info"), HttpProcessingError | web.RequestPayloadError):
+            super().log_exception(*args, **kw)
+
+
+def _malformed(error: HttpProcessingError) -> RequestError:
+    log.debug("refused a request that cannot be parsed: %s", type(error).__name__)
+    if isinstance(error, LineTooLong) or error.message.startswith("Too many headers"):
+        return head_too_large()
+    return RequestError(400, "BadRequest", "The request is not valid HTTP.")
