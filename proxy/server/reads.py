@@ -1,6 +1,7 @@
 """Answering a GET or HEAD of an object, whether the lane or aiohttp took the request."""
 
 import logging
+from collections.abc import Callable
 from functools import partial
 
 from proxy.cache.cache import Cache
@@ -12,6 +13,7 @@ from proxy.server.journal import ID_LINE, current_visit
 from proxy.server.object_read import ObjectRead
 from proxy.server.reply import needs_bytes, plan, plan_error
 from proxy.server.wire import Wire, end_of_head
+from proxy.store.description import Description
 
 log = logging.getLogger(__name__)
 
@@ -20,26 +22,37 @@ _STATUS = slice(len("HTTP/1.1 "), len("HTTP/1.1 200"))
 
 async def answer_read(cache: Cache, wire: Wire, read: ObjectRead, connection: bytes = b"") -> None:
     """`connection` is the Connection header, if one is needed. Raises `ConnectionError`."""
-    ref, byte_range, options = read
     try:
-        if not options.has_body:
-            description, outcome = await cache.head(ref, latest=options.latest)
-            head, _ = plan(options, byte_range, description, outcome)
-            cache.buckets.traffic.served(ref.bucket, outcome, 0)
-            await wire.send_bytes(finish_head(head + connection, 0, outcome))
-            return
-        wanted = partial(needs_bytes, options)
-        with await cache.get(ref, byte_range, latest=options.latest, wanted=wanted) as found:
-            head, span = plan(options, byte_range, found.description, found.outcome)
-            cache.buckets.traffic.served(ref.bucket, found.outcome, span.length)
-            head = finish_head(head + connection, span.length, found.outcome)
-            await send_body(wire, head, found, span)
+        await send_read(cache, wire, read, connection)
     except ConnectionError:
         raise
     except Exception as error:
         head, body = plan_error(error if isinstance(error, S3Error) else unexpected(error))
-        body *= options.has_body
+        body *= read.options.has_body
         await wire.send_bytes(finish_head(head + connection, len(body)) + body)
+
+
+async def send_read(
+    cache: Cache,
+    wire: Wire,
+    read: ObjectRead,
+    connection: bytes,
+    translate: Callable[[Description], Description] = lambda description: description,
+) -> None:
+    """A failure before the head is the caller's to tell. `translate` serves another dialect."""
+    ref, byte_range, options = read
+    if not options.has_body:
+        description, outcome = await cache.head(ref, latest=options.latest)
+        head, _ = plan(options, byte_range, translate(description), outcome)
+        cache.buckets.traffic.served(ref.bucket, outcome, 0)
+        await wire.send_bytes(finish_head(head + connection, 0, outcome))
+        return
+    wanted = partial(needs_bytes, options)
+    with await cache.get(ref, byte_range, latest=options.latest, wanted=wanted) as found:
+        head, span = plan(options, byte_range, translate(found.description), found.outcome)
+        cache.buckets.traffic.served(ref.bucket, found.outcome, span.length)
+        head = finish_head(head + connection, span.length, found.outcome)
+        await send_body(wire, head, found, span)
 
 
 def finish_head(head: bytes, length: int, outcome: Outcome | None = None) -> bytes:

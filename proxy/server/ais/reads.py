@@ -11,10 +11,9 @@ from proxy.freshness.latest import QUERY_NAMES
 from proxy.origin.protocol import ObjectRef
 from proxy.server.ais.call import AisCall
 from proxy.server.ais.errors import unsupported
-from proxy.server.connection import Handler
+from proxy.server.handler import Handler
 from proxy.server.object_read import parse_read
-from proxy.server.reads import finish_head, send_body
-from proxy.server.reply import needs_bytes, plan
+from proxy.server.reads import send_read
 from proxy.server.responses import Written
 from proxy.server.target import Target
 from proxy.store.description import Description, header_lines
@@ -31,22 +30,10 @@ async def read_object(cache: Cache, call: AisCall) -> web.StreamResponse:
     read = parse_read(call.request.method, target, call.headers)
     if read is None:
         raise unsupported("If-Range in AIStore's API")
-    ref, byte_range, options = read
+    if not read.options.has_body:
+        read = read._replace(byte_range=None)  # a HEAD describes the whole object
     wire = cast(Handler, call.request.protocol).wire
-    if options.has_body:
-        wanted = partial(needs_bytes, options)
-        with await cache.get(ref, byte_range, latest=options.latest, wanted=wanted) as found:
-            description = _translate(found.description, present=_is_cached(cache, ref))
-            head, span = plan(options, byte_range, description, found.outcome)
-            cache.buckets.traffic.served(ref.bucket, found.outcome, span.length)
-            head = finish_head(head + call.connection, span.length, found.outcome)
-            await send_body(wire, head, found, span)
-    else:
-        description, outcome = await cache.head(ref, latest=options.latest)
-        description = _translate(description, present=_is_cached(cache, ref))
-        head, _ = plan(options, None, description, outcome)
-        cache.buckets.traffic.served(ref.bucket, outcome, 0)
-        await wire.send_bytes(finish_head(head + call.connection, 0, outcome))
+    await send_read(cache, wire, read, call.connection, partial(_translate, cache, read.ref))
     return Written(keep_alive=call.request.keep_alive)
 
 
@@ -64,14 +51,14 @@ def _is_cached(cache: Cache, ref: ObjectRef) -> bool:
     return entry is not None and entry.stored == entry.size
 
 
-def _translate(description: Description, *, present: bool) -> Description:
+def _translate(cache: Cache, ref: ObjectRef, description: Description) -> Description:
     attributes = description.facts.attributes
     kind, checksum = checksum_of(attributes)
     headers = [
         ("Ais-Checksum-Type", kind),
         ("Ais-Checksum-Value", checksum),
         ("Ais-Version", attributes.version or ""),
-        ("Ais-Present", "true" if present else "false"),
+        ("Ais-Present", "true" if _is_cached(cache, ref) else "false"),
         ("Ais-Custom-Md", f"ETag={attributes.etag}" if attributes.etag else ""),
     ]
     for name, value in description.headers:

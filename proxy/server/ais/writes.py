@@ -8,7 +8,7 @@ from multidict import CIMultiDict
 
 from proxy.cache.cache import Cache
 from proxy.cache.writes import PendingWrite
-from proxy.errors import OriginError, RequestError
+from proxy.errors import OriginError
 from proxy.jobs import upload as origin_write
 from proxy.origin.protocol import Answer, Call, ObjectRef, Origin
 from proxy.server.ais.call import AisCall
@@ -63,15 +63,11 @@ def _redirect(request: web.BaseRequest) -> web.Response:
 
 
 async def _send(origin: Origin, call: AisCall, upload: Upload, write: PendingWrite) -> None:
-    try:
+    with upload.sending(write):
         body = await upload.body(write.observer)
         put = Call("PUT", call.bucket, call.key, (), list(upload.headers.items()), body)
         async with origin.relay(put) as answer:
             failure = await _failure_in(answer)
-    except Exception as error:
-        if isinstance(error, RequestError) or not upload.is_whole:
-            write.settle()  # the origin never had all of the request
-        raise
     if answer.status < 500 and not answer.was_resent:
         write.settle(None if failure else answer.headers)
     if failure:

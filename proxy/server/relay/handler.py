@@ -6,7 +6,6 @@ from aiohttp import web
 
 from proxy.cache.cache import Cache
 from proxy.cache.writes import PendingWrite
-from proxy.errors import RequestError
 from proxy.freshness.latest import QUERY_NAMES, wants_latest
 from proxy.origin.protocol import Call, Origin
 from proxy.server.access.chunks import ChunkChain
@@ -43,14 +42,10 @@ async def relay(
 async def _write(
     origin: Origin, request: web.BaseRequest, call: Call, upload: Upload, write: PendingWrite
 ) -> Acknowledgement:
-    try:
+    with upload.sending(write):
         async with origin.relay(await _with_body(call, upload, write.observer)) as answer:
             acknowledgement = Acknowledgement(request, answer)
             await acknowledgement.receive()
-    except Exception as error:
-        if isinstance(error, RequestError) or not upload.is_whole:
-            write.settle()  # the origin never had all of the request
-        raise
     if acknowledgement.is_final:
         write.settle(answer.headers if answer.status == 200 else None)
     return acknowledgement

@@ -5,12 +5,14 @@ passed, and an upload that fails one leaves nothing behind.
 """
 
 import asyncio
-from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable
+import contextlib
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterator
 
 from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
 from multidict import CIMultiDict
 
+from proxy.cache.writes import PendingWrite
 from proxy.errors import RequestError
 from proxy.origin.aws_chunked import Encoder, incomplete_body
 from proxy.server.access.chunks import ChunkChain
@@ -69,6 +71,16 @@ class Upload:
         if observer:
             await observer(self._start)
         return self._start
+
+    @contextlib.contextmanager
+    def sending(self, write: PendingWrite) -> Iterator[None]:
+        """Settles the write if it fails before the origin can have had all of the request."""
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, RequestError) or not self.is_whole:
+                write.settle()
+            raise
 
     def _unframe(self, payload: ChunkedPayload) -> None:
         for name in (CONTENT_HASH, DECODED_LENGTH, TRAILER):
