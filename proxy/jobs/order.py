@@ -1,7 +1,7 @@
 """What a job is asked to do."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import msgspec
 
@@ -9,6 +9,7 @@ from proxy.errors import RequestError
 
 MAX_KEY_BYTES = 1024
 
+_MAXIMA = {"num_workers": 1024, "blob_threshold": 2**62}
 _SELECTORS = ("prefix", "keys", "key_list", "template")
 _KINDS_BY_FIELD = {
     "latest": ("prefetch", "cp"),
@@ -31,9 +32,9 @@ class Order(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     key_list: str | None = None
     template: str | None = None
     dry_run: bool = False
-    num_workers: Annotated[int, msgspec.Meta(ge=1, le=1024)] = 32
+    num_workers: int = 32
     latest: bool = False
-    blob_threshold: Annotated[int, msgspec.Meta(ge=1, le=2**62)] = 2**26
+    blob_threshold: int = 2**26
     keep_md: bool = False
     to_bucket: str = ""
     to_prefix: str = ""
@@ -58,6 +59,9 @@ def parse_order(document: Mapping[str, Any]) -> Order:
         raise InvalidJobError(f"{error}.") from None
     except UnicodeError:
         raise InvalidJobError("The request has text that is not valid Unicode.") from None
+    for name, most in _MAXIMA.items():
+        if not 1 <= getattr(order, name) <= most:
+            raise InvalidJobError(f"{name} must be a number from 1 to {most:,}.")
     given = msgspec.to_builtins(order)
     if sum(name in given for name in _SELECTORS) > 1:
         raise InvalidJobError(f"Give at most one of {', '.join(_SELECTORS)}.")
