@@ -120,7 +120,7 @@ class Jobs:
     async def _prepare(self, order: Order, client: Client) -> Run:
         with _on_disk():
             await asyncio.to_thread(self._make_folder)
-            selection = await select(order, self._key_lists)
+            selection = await select(order, self._key_lists, self._cache.buckets)
         job_id = f"{order.kind}-{secrets.token_hex(5)}"
         record = Record(job_id, order.kind, order.summary(), time.time())
         return Run(self._cache, order, selection, record, client)

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from proxy.cache.buckets import Buckets
 from proxy.jobs.key_lists import KeyLists
 from proxy.jobs.order import InvalidJobError, Order
 from proxy.jobs.spool import BATCH, Batches
@@ -23,7 +24,7 @@ class Named(NamedTuple):
 Selection = Under | Named
 
 
-async def select(order: Order, key_lists: KeyLists) -> Selection:
+async def select(order: Order, key_lists: KeyLists, buckets: Buckets) -> Selection:
     """Raises `InvalidJobError`. No key is produced before the job asks for it."""
     if order.keys is not None:
         return Named(len(order.keys), _batched(order.keys))
@@ -36,7 +37,8 @@ async def select(order: Order, key_lists: KeyLists) -> Selection:
         if template.ranges:
             return Named(template.count, _batched(template))
         prefix = template.head
-    if order.writes and order.to_bucket == order.bucket:
+    # By source, since one bucket may go by two names.
+    if order.to_prefix and buckets.get(order.to_bucket).source == buckets.get(order.bucket).source:
         _refuse_copy_into_itself(prefix, order.to_prefix)
     return Under(prefix)
 

@@ -73,3 +73,11 @@ def test_a_bad_request_names_its_cause_and_starts_nothing(jobs, kind, fields, ca
     assert response.status == 400
     assert cause in response.body.decode()
     assert jobs.get() == {"jobs": []}
+
+
+def test_a_copy_into_itself_is_refused_under_another_name_of_the_bucket(world, jobs):
+    world.set_props({"backend_bck": "s3://data"}, "local")
+    response = jobs.post("cp", to_bucket="local", to_prefix="backup/")
+    assert response.status == 400
+    assert "within the selection" in response.body.decode()
+    assert jobs.post("cp", prefix="train/", to_bucket="local", to_prefix="backup/").status == 201
