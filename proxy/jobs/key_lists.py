@@ -11,8 +11,9 @@ from pathlib import Path
 
 import msgspec
 
-from proxy.jobs.order import MAX_KEY_BYTES, InvalidJobError, check_key
+from proxy.jobs.order import InvalidJobError, check_key
 from proxy.jobs.spool import BATCH, Batches
+from proxy.origin.protocol import MAX_KEY_BYTES
 from proxy.origin.ranges import Span
 from proxy.store.files import BlockFile
 

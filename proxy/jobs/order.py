@@ -6,8 +6,7 @@ from typing import Any, Literal
 import msgspec
 
 from proxy.errors import RequestError
-
-MAX_KEY_BYTES = 1024
+from proxy.origin.protocol import MAX_KEY_BYTES
 
 _MAXIMA = {"num_workers": 1024, "blob_threshold": 2**62}
 _SELECTORS = ("prefix", "keys", "key_list", "template")

@@ -21,7 +21,7 @@ from proxy.freshness import normalise
 from proxy.freshness.attributes import Attributes
 from proxy.freshness.comparison import compare
 from proxy.jobs.upload import Upload
-from proxy.origin.protocol import ObjectInfo, ObjectRef
+from proxy.origin.protocol import MAX_PARTS, ObjectInfo, ObjectRef
 from proxy.origin.ranges import ByteRange, Span
 from proxy.store.description import Description
 from proxy.store.files import Extent
@@ -33,7 +33,6 @@ _METADATA = re.compile(
 # S3's limits.
 _MIN_PART_BYTES = 5 * 2**20
 _MAX_SINGLE_BYTES = 5 * 2**30
-_MAX_PARTS = 10_000
 
 _USUAL_PART_BYTES = 2**26
 _PARTS_AT_ONCE = 8
@@ -141,7 +140,7 @@ class Transfers:
 
 def _parts(size: int) -> list[tuple[int, Span]]:
     step = min(-(-size // _PARTS_AT_ONCE), _USUAL_PART_BYTES)
-    step = max(step, _MIN_PART_BYTES, -(-size // _MAX_PARTS))
+    step = max(step, _MIN_PART_BYTES, -(-size // MAX_PARTS))
     spans = (Span(start, min(start + step, size)) for start in range(0, size, step))
     return list(enumerate(spans, 1))
 

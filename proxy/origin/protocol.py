@@ -17,6 +17,10 @@ Headers = Sequence[tuple[str, str]]
 # Part of a body. A view is of memory that nobody writes to again.
 Chunk = bytes | memoryview
 
+# S3's limits.
+MAX_KEY_BYTES = 1024
+MAX_PARTS = 10_000
+
 
 class ObjectRef(NamedTuple):
     bucket: str

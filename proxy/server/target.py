@@ -6,13 +6,13 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from proxy.errors import RequestError
+from proxy.origin.protocol import MAX_KEY_BYTES
 
 OWN_PREFIX = "/_/"
 _LATEST_PREFIX = "/_/latest"
 # AIStore's own API, and where its clients look for S3's.
 AIS_PREFIX = "/v1"
 _S3_PREFIX = "/s3"
-_MAX_KEY_BYTES = 1024
 
 # Wider than what S3 lets anyone create today, since old buckets and other stores are laxer.
 _BUCKET_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:-]{0,254}")
@@ -24,7 +24,6 @@ class Target(NamedTuple):
     key: str  # empty for the bucket itself
     query: Mapping[str, str]
     latest: bool  # whether it came by the endpoint that always validates
-    virtual_hosted: bool = False  # whether the Host header named the bucket
 
 
 def is_own_route(raw_target: str) -> bool:
@@ -44,7 +43,7 @@ def parse_target(raw_target: str, host_bucket: str = "") -> Target:
     """`host_bucket` is the bucket that the Host header names, if it names one."""
     path, _, query = raw_target.partition("?")
     bucket, key, latest = parse_path(path, host_bucket)
-    return Target(bucket, key, dict(parse_query(query)), latest, bool(host_bucket))
+    return Target(bucket, key, dict(parse_query(query)), latest)
 
 
 def parse_path(raw_path: str, host_bucket: str) -> tuple[str, str, bool]:
@@ -75,8 +74,8 @@ def check_bucket_name(name: str) -> None:
 
 
 def check_key_length(key: str) -> None:
-    if len(key.encode()) > _MAX_KEY_BYTES:
-        message = f"A key can have up to {_MAX_KEY_BYTES} bytes."
+    if len(key.encode()) > MAX_KEY_BYTES:
+        message = f"A key can have up to {MAX_KEY_BYTES} bytes."
         raise RequestError(400, "KeyTooLongError", message)
 
 

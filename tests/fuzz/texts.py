@@ -3,8 +3,9 @@
 import itertools
 
 from proxy.cache.cold import aligned
-from proxy.jobs.order import MAX_KEY_BYTES, InvalidJobError
+from proxy.jobs.order import InvalidJobError
 from proxy.jobs.template import MAX_KEYS, Template
+from proxy.origin.protocol import MAX_KEY_BYTES
 from proxy.origin.ranges import ByteRange
 
 RANGES = [b"bytes=0-9", b"bytes=10-", b"bytes=-10", b"bytes=-0", b"Bytes=99-100", b"bytes=0-1,5-6"]

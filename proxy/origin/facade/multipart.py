@@ -20,13 +20,12 @@ from proxy.origin.facade.documents import answer, document, records
 from proxy.origin.facade.labels import identity_of, labels_in, timestamp
 from proxy.origin.facade.listing import walk
 from proxy.origin.facade.request import Request, invalid_argument, whole_number
-from proxy.origin.protocol import Answer, ObjectRef
+from proxy.origin.protocol import MAX_PARTS, Answer, ObjectRef
 from proxy.origin.ranges import ByteRange, Span
 
 log = logging.getLogger(__name__)
 
 _UPLOAD_ID = re.compile("[0-9a-f]{16}")
-_MAX_PARTS = 10_000
 
 
 async def create(cloud: Cloud, request: Request) -> Answer:
@@ -98,8 +97,8 @@ async def _clear(cloud: Cloud, ref: ObjectRef, upload: str) -> None:
 
 def _part_number(text: str) -> int:
     number = whole_number(text.strip(), "A part's number")
-    if not 1 <= number <= _MAX_PARTS:
-        raise invalid_argument(f"A part's number must be from 1 to {_MAX_PARTS}.")
+    if not 1 <= number <= MAX_PARTS:
+        raise invalid_argument(f"A part's number must be from 1 to {MAX_PARTS}.")
     return number
 
 

@@ -3,12 +3,11 @@
 from aiohttp import web
 
 from proxy.errors import RequestError
+from proxy.origin.protocol import MAX_KEY_BYTES
 from proxy.server.api.call import BUCKET_PATH, ControlCall, Routes
 from proxy.store import pinning
 from proxy.store.pins import Pin
 from proxy.store.store import Store
-
-_MAX_KEY_BYTES = 1024
 
 
 class PinRoutes:
@@ -40,6 +39,6 @@ class PinRoutes:
 
 def _named_by(call: ControlCall, bucket: str) -> Pin:
     prefix = call.query.get("prefix", "")
-    if len(prefix.encode()) > _MAX_KEY_BYTES:
-        raise RequestError(400, "InvalidArgument", f"A prefix has up to {_MAX_KEY_BYTES} bytes.")
+    if len(prefix.encode()) > MAX_KEY_BYTES:
+        raise RequestError(400, "InvalidArgument", f"A prefix has up to {MAX_KEY_BYTES} bytes.")
     return Pin(bucket, prefix)
