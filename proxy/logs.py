@@ -19,7 +19,7 @@ class TextFormatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         request = f"[{current}] " if (current := request_id.get()) else ""
         time = self.formatTime(record, "%F %T")
-        return f"{time} {record.levelname} {request}{_printable(record.message)}"
+        return f"{time} {record.levelname} {request}{printable(record.message)}"
 
 
 class JsonFormatter(logging.Formatter):
@@ -50,7 +50,7 @@ def set_up_logging(settings: LogSettings) -> None:
         logging.getLogger(name).setLevel(max(logging.WARNING, logging.getLogger().level))
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """What a client or an origin wrote must not begin a line, or command a terminal."""
     if text.isprintable():
         return text

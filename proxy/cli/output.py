@@ -7,6 +7,8 @@ from datetime import datetime
 from enum import StrEnum
 from itertools import chain, islice
 
+from proxy.logs import printable
+
 # A table's columns are as wide as its first rows need, so that a long one can be streamed.
 _ROWS_MEASURED = 1000
 
@@ -15,13 +17,6 @@ class Units(StrEnum):
     IEC = "iec"
     SI = "si"
     RAW = "raw"
-
-
-def printable(text: str) -> str:
-    """Spell out whatever could move the cursor, end the line or turn the text around."""
-    if text.isprintable():
-        return text
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def say(line: str) -> None:

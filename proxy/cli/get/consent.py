@@ -4,8 +4,8 @@ import sys
 
 from proxy.cli.errors import CommandError
 from proxy.cli.get.destinations import Destination
-from proxy.cli.output import printable
 from proxy.cli.progress import Bar
+from proxy.logs import printable
 
 
 class Consent:

@@ -10,6 +10,7 @@ from proxy.jobs.ledger import NoSuchJobError
 from proxy.jobs.record import Record, State
 from proxy.server.ais.call import AisCall, parse_options
 from proxy.server.ais.errors import unsupported
+from proxy.server.api.jobs import may_see
 from proxy.server.relay.upload import invite_body
 
 _KINDS = {"prefetch": "prefetch-listrange", "evict": "evict-listrange", "cp": "copy-bck"}
@@ -51,7 +52,7 @@ class JobStatus:
         if not job_id:
             raise unsupported("finding a job without its id")
         record = await self._jobs.show(job_id)
-        if call.grant.buckets is not None and not record.buckets <= call.grant.buckets:
+        if not may_see(call.grant, record):
             raise NoSuchJobError(job_id)
         return record
 

@@ -63,16 +63,16 @@ class JobRoutes:
 
     async def _find(self, call: ControlCall, job_id: str) -> Record:
         record = await self._jobs.show(job_id)
-        if not _may_see(call.grant, record):
+        if not may_see(call.grant, record):
             raise NoSuchJobError(job_id)
         return record
 
 
 async def visible_jobs(jobs: Jobs, grant: Grant) -> list[Record]:
-    return [record for record in await jobs.show_all() if _may_see(grant, record)]
+    return [record for record in await jobs.show_all() if may_see(grant, record)]
 
 
-def _may_see(grant: Grant, record: Record) -> bool:
+def may_see(grant: Grant, record: Record) -> bool:
     return all(map(grant.allows, record.buckets))
 
 
