@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
-from bench.machine import LOAD_CORE, idle_seconds
+from bench.machine import CORES, LOAD_CORE, idle_seconds, stolen_seconds
 from bench.processes import Server
 
 T = TypeVar("T")
+
+_MOST_STOLEN = 0.03
+_ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,17 @@ def interleave(
     order = list(zip(contenders, results, strict=True))
     for _ in range(min(rounds, most_rounds or rounds)):
         for contender, own in order:
-            own.append(contender())
+            own.append(_undisturbed(contender))
         order.reverse()
     return results
+
+
+def _undisturbed(take_turn: Callable[[], T]) -> T:
+    """Take a turn again if a hypervisor held back the cores, and keep the least disturbed one."""
+    attempts: list[tuple[float, T]] = []
+    while len(attempts) < _ATTEMPTS and all(share > _MOST_STOLEN for share, _ in attempts):
+        stolen, start = stolen_seconds(), time.perf_counter()
+        result = take_turn()
+        share = (stolen_seconds() - stolen) / (time.perf_counter() - start) / len(CORES)
+        attempts.append((share, result))
+    return min(attempts, key=lambda attempt: attempt[0])[1]

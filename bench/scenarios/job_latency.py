@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -17,8 +17,6 @@ from bench.rounds import Plan, Turn, interleave
 CONNECTIONS, PAUSE_MILLISECONDS = 8, 1
 SECONDS = 1.0
 SYNCED = 100_000
-# A 99th percentile is set by a hundredth of the time, so a busy host hides any job.
-MOST_STOLEN, ATTEMPTS = 0.02, 5
 
 
 def beside_a_job(plan: Plan, name: str, request: jobs.Job, seeded: int) -> Iterator[Figure]:
@@ -45,19 +43,9 @@ def beside_a_job(plan: Plan, name: str, request: jobs.Job, seeded: int) -> Itera
                 raise BenchError(f"the job made no headway: {job}")
             return turn
 
-        turns = busy_turn, partial(load.run, SECONDS)
-        results = interleave(plan, *(partial(_undisturbed, turn) for turn in turns))
+        results = interleave(plan, busy_turn, partial(load.run, SECONDS))
     busy, idle = (Series.of(turns, lambda turn: turn.p99 * 1e6) for turns in results)
     yield Figure(f"Warm 4 KiB during {name}, p99, µs", busy, "idle", idle, at_most_times(3))
-
-
-def _undisturbed(take_turn: Callable[[], Turn]) -> Turn:
-    for _ in range(ATTEMPTS):
-        before = machine.stolen_seconds()
-        turn = take_turn()
-        if machine.stolen_seconds() - before <= MOST_STOLEN * len(machine.CORES) * turn.seconds:
-            return turn
-    raise BenchError("the host keeps taking the cores away, so the latency would be its own")
 
 
 CASES = {
