@@ -21,7 +21,7 @@ _STATUS = slice(len("HTTP/1.1 "), len("HTTP/1.1 200"))
 
 
 async def answer_read(cache: Cache, wire: Wire, read: ObjectRead, connection: bytes = b"") -> None:
-    """`connection` is the Connection header, if one is needed. Raises `ConnectionError`."""
+    """`connection` is any header lines for this client alone. Raises `ConnectionError`."""
     try:
         await send_read(cache, wire, read, connection)
     except ConnectionError:

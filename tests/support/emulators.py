@@ -24,10 +24,14 @@ AZURE_KEY = base64.b64encode(b"a key that opens only the emulator").decode()
 GCS_PROJECT = "warmget"
 
 
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 128
+
+
 @contextlib.contextmanager
 def serving(handler, port=0, tls=None):
     """An HTTP server on threads, with its address in `url`."""
-    with ThreadingHTTPServer(("127.0.0.1", port), handler) as server:
+    with _Server(("127.0.0.1", port), handler) as server:
         if tls:
             server.socket = tls.wrap_socket(server.socket, server_side=True)
         server.url = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
@@ -38,9 +42,25 @@ def serving(handler, port=0, tls=None):
             server.shutdown()
 
 
+class _OneAtATime:
+    """The emulator's storage was not written for threads."""
+
+    def __init__(self, inner):
+        self._inner, self._lock = inner, threading.Lock()
+
+    def __getattr__(self, name):
+        member = getattr(self._inner, name)
+
+        def locked(*arguments, **options):
+            with self._lock:
+                return member(*arguments, **options)
+
+        return locked if callable(member) else member
+
+
 def running_gcs(handler=RequestHandler, port=0):
     """The emulator's own server takes one request at a time, so a slow reader would stop it."""
-    return serving(partial(handler, Storage(use_memory_fs=True)), port)
+    return serving(partial(handler, _OneAtATime(Storage(use_memory_fs=True))), port)
 
 
 def gcs_client(url):
