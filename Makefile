@@ -11,7 +11,7 @@ demo: $(VENV)/.installed-demo
 	$(BIN)/warmget demo $(ARGS)
 
 test: $(VENV)/.installed-dev $(AZURITE)
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 3 $(ARGS)
 
 test-torch: $(VENV)/.installed-torch
 	$(BIN)/pytest tests/server/ais/with_torch $(ARGS)
