@@ -1,5 +1,5 @@
 FROM python:3.13-slim AS build
-COPY --from=ghcr.io/astral-sh/uv:0.13 /uv /opt/tools/uv
+COPY --from=astral/uv:0.13 /uv /opt/tools/uv
 WORKDIR /src
 COPY pyproject.toml README.md ./
 COPY proxy proxy
