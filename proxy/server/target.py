@@ -8,6 +8,7 @@ from urllib.parse import unquote
 from proxy.errors import RequestError
 from proxy.origin.protocol import MAX_KEY_BYTES
 
+READ_METHODS = ("GET", "HEAD", "OPTIONS")
 OWN_PREFIX = "/_/"
 _LATEST_PREFIX = "/_/latest"
 # AIStore's own API, and where its clients look for S3's.

@@ -6,9 +6,8 @@ from proxy.freshness.latest import QUERY_NAMES
 from proxy.origin.sigv4 import Pairs
 from proxy.server.access.grant import Grant, denied
 from proxy.server.object_read import SIGNATURE_PARAMETERS
-from proxy.server.target import Target
+from proxy.server.target import READ_METHODS, Target
 
-_READ_METHODS = ("GET", "HEAD", "OPTIONS")
 _SELECT_PARAMETERS = {"select", "select-type", "x-id", *QUERY_NAMES, *SIGNATURE_PARAMETERS}
 _POLICY_RESOURCES = frozenset({"policy", "acl", "publicaccessblock", "ownershipcontrols"})
 # Each of these settings names, in its body, a second bucket for the origin to write to.
@@ -48,7 +47,7 @@ def lists_buckets(method: str, target: Target) -> bool:
 def _is_read(method: str, target: Target, resources: set[str]) -> bool:
     if method == "POST":
         return bool(target.key) and "select" in resources and resources <= _SELECT_PARAMETERS
-    return method in _READ_METHODS
+    return method in READ_METHODS
 
 
 def _changes_policy(resources: set[str], fields: Pairs) -> bool:

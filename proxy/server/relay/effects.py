@@ -9,8 +9,8 @@ from xml.parsers import expat
 
 from proxy.errors import RequestError
 from proxy.origin.protocol import Call
+from proxy.server.target import READ_METHODS
 
-READ_METHODS = ("GET", "HEAD", "OPTIONS")
 # Room for as many keys as S3 takes, of the greatest length, with every character escaped.
 MAX_DELETE_BYTES = 2**23
 _MAX_DELETED_KEYS = 1000

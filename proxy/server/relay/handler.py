@@ -13,7 +13,7 @@ from proxy.server.object_read import SIGNATURE_PARAMETERS
 from proxy.server.relay import effects
 from proxy.server.relay.answers import Acknowledgement, pass_back
 from proxy.server.relay.upload import Observer, Upload, invite_body
-from proxy.server.target import Target, parse_query
+from proxy.server.target import READ_METHODS, Target, parse_query
 
 
 async def relay(
@@ -54,7 +54,7 @@ async def _write(
 def _call_for(request: web.BaseRequest, target: Target, upload: Upload) -> Call:
     is_latest = wants_latest(target.query, "") or target.latest
     # On a write, the header would be stored with the object.
-    if is_latest and request.method in effects.READ_METHODS:
+    if is_latest and request.method in READ_METHODS:
         upload.headers["Cache-Control"] = "no-cache"
     query = [
         (name, value)
