@@ -3,7 +3,7 @@
 When every object is read once an epoch, any full cache is as good as any other, and an eviction
 can only throw out an object before its turn. The mark of such a newcomer is that it has been
 visited before, but not twice since the victim was last used. Only that newcomer is refused, and
-only while there is no sign that LRU is working.
+only while there is no sign that LRU is working or that its dataset has come back after another.
 
 Time is counted in reads, and every span is measured against the victim's idle time, so nothing
 depends on the size of the cache or the speed of the job. docs/eviction.md has the rules.
@@ -28,6 +28,8 @@ _LATELY = 16  # one epoch, even for a cache that holds a sixteenth of the datase
 _THIRD_VISIT_SHARE = 0.12
 # Among familiar keys, a new one says that the working set is moving. Epochs bring none.
 _GRACE_DECISIONS = 32
+# A dataset that comes back had shorter gaps than its absence. A validation set's are as long.
+_USUAL_GAP_SHARE = 2 / 3
 # A refusal is checked against the index this often, in case room has been freed.
 _REFUSAL_NS = 10**9
 
@@ -45,7 +47,8 @@ class _Cell:
     GRACE = 9
     SCOUT_REFUSED = 10
     LAST_WAS_THIRD = 11
-    COUNT = 12
+    LAPPED_BEFORE = 12  # a victim has had two visits since any tick before this
+    COUNT = 13
 
 
 _FIXED_POINT = 2**24
@@ -79,9 +82,14 @@ class EpochPolicy(Policy):
         visit = Visit(used_at, self._previous_visits[entry_id % ENTRY_SLOTS])
         self._history.record(ref).write(visit)
 
-    def admits(self, ref: ObjectRef, offset: int | None, victim_used_at: int) -> bool:
+    def admits(
+        self, ref: ObjectRef, offset: int | None, victim_used_at: int, victim_id: int = 0
+    ) -> bool:
         self._cells[_Cell.VICTIM_USED_AT] = victim_used_at
         self._cells[_Cell.ASKED_AT_NS] = time.monotonic_ns()
+        self._cells[_Cell.LAPPED_BEFORE] = max(
+            self._cells[_Cell.LAPPED_BEFORE], self._previous_visits[victim_id % ENTRY_SLOTS]
+        )
         self._note_contest()
         record = self._history.record(ref)
         visit = record.read()
@@ -162,8 +170,17 @@ class EpochPolicy(Policy):
         if is_unknown:
             deserves = not cells[_Cell.SCOUT_REFUSED]
         else:
-            deserves = last is None or last.previous_at > cells[_Cell.VICTIM_USED_AT]
+            deserves = last is None or self._is_frequent(last) or self._has_come_back(last)
             if record.is_scout:
                 cells[_Cell.SCOUT_REFUSED] = not deserves
         lru_works = cells[_Cell.VICTIM_USED_AT] < cells[_Cell.LRU_WORKED_AT]
         return deserves or lru_works or cells[_Cell.GRACE] > 0
+
+    def _is_frequent(self, last: Visit) -> bool:
+        return last.previous_at > self._cells[_Cell.VICTIM_USED_AT]
+
+    def _has_come_back(self, last: Visit) -> bool:
+        """Whether it was read in epochs of its own, and has sat out one of the cached objects'."""
+        if not 0 < last.previous_at < last.began_at < self._cells[_Cell.LAPPED_BEFORE]:
+            return False
+        return last.began_at - last.previous_at < _USUAL_GAP_SHARE * (self._now - last.began_at)

@@ -23,7 +23,9 @@ class Policy:
     def on_evict(self, entry_id: int, ref: ObjectRef, used_at: int) -> None:
         """Note that an entry has made way for another."""
 
-    def admits(self, ref: ObjectRef, offset: int | None, victim_used_at: int) -> bool:
+    def admits(
+        self, ref: ObjectRef, offset: int | None, victim_used_at: int, victim_id: int = 0
+    ) -> bool:
         """Whether to evict for a read from `offset`, which is None if an entry is to grow."""
         return True
 

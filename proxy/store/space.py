@@ -64,9 +64,11 @@ def make_room(transaction: Transaction, needed: int, claim: Claim) -> bool:
         victim = _least_recently_used(transaction, claim.entry_id, haul)
         if victim is None:
             return _nothing_to_evict(haul)
-        if not (is_admitted or volume.policy.admits(claim.ref, claim.offset, victim.used_at)):
+        is_admitted = is_admitted or volume.policy.admits(
+            claim.ref, claim.offset, victim.used_at, victim.id
+        )
+        if not is_admitted:
             return False
-        is_admitted = True
         volume.policy.on_evict(victim.id, victim.ref, victim.used_at)
         _evict(transaction, victim)
         excess -= victim.charge

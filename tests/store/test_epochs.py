@@ -56,7 +56,7 @@ class Model:
         if not self.free:
             victim, (entry_id, blocks) = next(iter(self.entries.items()))
             used_at = self.recency.last_use(entry_id)
-            if not self.policy.admits(ref, offset, used_at):
+            if not self.policy.admits(ref, offset, used_at, entry_id):
                 return False
             self.policy.on_evict(entry_id, victim, used_at)
             del self.entries[victim]
@@ -133,6 +133,38 @@ def test_alternating_working_sets_read_in_ranges_hit_no_less_than_under_lru():
     visits = working_sets(300, [0, 300] * 3)
     trace = [(number, block) for number, _ in visits for block in range(8)]
     assert Model(8 * 500).hit_rate(trace) >= Model(8 * 500, lru=True).hit_rate(trace)
+
+
+@pytest.mark.parametrize("size", [520, 1000])
+@pytest.mark.parametrize("run", [1, 2, 3])
+def test_datasets_that_take_turns_at_runs_of_epochs_hit_no_less_than_under_lru(size, run):
+    trace = joined(
+        joined(epochs(range(start, start + size), run, seed=turn))
+        for turn, start in enumerate([0, size] * 5)
+    )
+    assert Model(500).hit_rate(trace) >= Model(500, lru=True).hit_rate(trace)
+
+
+def test_a_dataset_that_comes_back_is_at_the_bound_from_its_second_epoch():
+    cache = Model(1000)
+    cache.hit_rate(joined([*epochs(range(2000), 3), *epochs(range(2000, 4000), 3)]))
+    _, second = (cache.hit_rate(epoch) for epoch in epochs(range(2000), 2, seed=2))
+    assert second >= 0.95 * 0.5
+
+
+def test_a_validation_set_read_every_third_epoch_does_not_push_the_training_set_out():
+    cache, rates = Model(500), []
+    for number, epoch in enumerate(epochs(range(900), 12), 1):
+        rates.append(cache.hit_rate(epoch))
+        if number % 3 == 0:
+            cache.hit_rate([(key, 0) for key in range(900, 1000)])
+    assert min(rates[-3:]) >= 0.95 * 500 / 900
+
+
+def test_epochs_that_are_not_shuffled_reach_the_bound_too():
+    cache = Model(500)
+    rates = [cache.hit_rate([(key, 0) for key in range(1000)]) for _ in range(4)]
+    assert min(rates[1:]) >= 0.95 * 0.5
 
 
 def test_a_cache_left_full_by_an_earlier_job_takes_a_new_one_at_once():
