@@ -5,7 +5,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from typing import NamedTuple
 
 from proxy.cache.body import EntryBody, HeldBody, Supplies
-from proxy.cache.buckets import Buckets
+from proxy.cache.buckets import Bucket, Buckets
 from proxy.cache.checks import Check
 from proxy.cache.cold import ColdGet
 from proxy.cache.demand import Demand
@@ -22,6 +22,7 @@ from proxy.cache.writes import PendingWrite, writing
 from proxy.errors import NotFoundError, ObjectChangedError
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange, Span
+from proxy.store.cards import Card
 from proxy.store.description import Description
 from proxy.store.entry import Entry
 from proxy.store.store import Store
@@ -69,20 +70,33 @@ class Cache:
         await self._flights.close()
         await self._supplies.fills.close()
 
-    def plain_hit(self, ref: ObjectRef) -> Entry | None:
-        """The entry, if a read without `latest` may use it and no block needs hashing again."""
-        bucket = self.buckets.get(ref.bucket)
-        entry = None if bucket.always_checks else self.store.catalog.lookup(ref, in_passing=True)
-        if entry is None or entry.stored != entry.size:  # read-ahead must see reads of a part
+    def plain_hit(self, ref: ObjectRef, *, whole: bool = True) -> Entry | None:
+        """The entry, if a read without `latest` may use it and no block needs hashing again.
+
+        A hit on one that is not `whole` must be told to `note_partial_hit`.
+        """
+        bucket, catalog = self.buckets.get(ref.bucket), self.store.catalog
+        if bucket.always_checks or catalog.may_wait(ref):
             return None
-        if bucket.properties.validates:
-            return entry if self._validator.trusts(entry, self._demand(ref)) else None
-        return entry if self._validator.is_settled(entry, bucket.source) else None
+        entry = catalog.lookup(ref, in_passing=True)
+        if entry is None or (whole and entry.stored != entry.size):
+            return None
+        return entry if self._is_plain(ref, bucket, entry) else None
+
+    def plain_card(self, ref: ObjectRef) -> Card | None:
+        """The same for a small object that is not hot, with no query. Raises as `Cards.find`."""
+        bucket = self.buckets.get(ref.bucket)
+        card = None if bucket.always_checks else self.store.catalog.card(ref)
+        return card if card and self._is_plain(ref, bucket, card) else None
+
+    def note_partial_hit(self, entry: Entry, span: Span) -> None:
+        """A range of stored blocks earns its object credit, and may call for read-ahead."""
+        self._ranged.book_hit(entry, span)
+        self._ranged.read_ahead(entry, span, self._remote(entry))
 
     def finish_hit(self, entry: Entry, span: Span, sent: int) -> Read:
         """The rest of a plain hit, whose bytes before `sent` have gone out."""
-        remote = Remote(self._demand(entry.ref), entry.facts, self._retries)
-        body = EntryBody(self._supplies, entry, span, remote, sent=sent)
+        body = EntryBody(self._supplies, entry, span, self._remote(entry), sent=sent)
         return Read(entry, Outcome.HIT, Span(sent, span.stop), body)
 
     async def head(self, ref: ObjectRef, *, latest: bool = False) -> tuple[Description, Outcome]:
@@ -133,8 +147,18 @@ class Cache:
     ) -> Demand:
         return Demand(ref, self.buckets.get(ref.bucket), byte_range, latest, self._now())
 
+    def _remote(self, entry: Entry) -> Remote:
+        return Remote(self._demand(entry.ref), entry.facts, self._retries)
+
+    def _is_plain(self, ref: ObjectRef, bucket: Bucket, copy: Entry | Card) -> bool:
+        if bucket.properties.validates:
+            return self._validator.trusts(copy, self._demand(ref))
+        return self._validator.is_settled(copy, bucket.source)
+
     async def _find(self, search: _Search) -> _Copy | None:
         demand = search.demand
+        if self.store.catalog.may_wait(demand.ref):
+            await self.store.lookahead.page_in_row(demand.ref)
         while entry := self.store.catalog.lookup(demand.ref):
             if self._validator.trusts(entry, demand):
                 asked = demand.fresh and entry.checked_at >= demand.arrived_at

@@ -49,6 +49,9 @@ class RangedReads:
         assert demand.byte_range is not None
         self._book(account, demand.span(size).length, self._rounded(demand.byte_range, size))
 
+    def book_hit(self, entry: Entry, span: Span) -> None:
+        self._book(entry.id, span.length, 0)
+
     def read_ahead(self, entry: Entry, span: Span, remote: Remote) -> None:
         """If the read began where another ended, fetch as far beyond it as their run is long."""
         before = self._runs.pop((entry.id, span.start))

@@ -8,6 +8,7 @@ from proxy.cache.demand import Demand
 from proxy.cache.discoveries import what_differs
 from proxy.errors import DiskError, NotFoundError, S3Error
 from proxy.freshness.decision import Missing, Refetch, Serve, decide, oldest_good_check
+from proxy.store.cards import Card
 from proxy.store.changes import Sighting
 from proxy.store.description import Description
 from proxy.store.entry import Entry
@@ -24,7 +25,7 @@ class Validator:
     async def close(self) -> None:
         await self._checks.close()
 
-    def is_settled(self, entry: Entry, source: str) -> bool:
+    def is_settled(self, entry: Entry | Card, source: str) -> bool:
         """Whether a read that does not ask for validation may do without it."""
         return (
             entry.source == source
@@ -32,7 +33,7 @@ class Validator:
             and entry.checked_at > self._cells[Cell.TRUSTED_AFTER]
         )
 
-    def trusts(self, entry: Entry, demand: Demand) -> bool:
+    def trusts(self, entry: Entry | Card, demand: Demand) -> bool:
         """Whether what we have already heard from the origin is good enough for this read."""
         bucket = demand.bucket
         if demand.fresh and not entry.fresh:

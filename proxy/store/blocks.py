@@ -1,16 +1,16 @@
 """Reading stored blocks: each is checked before this worker first serves it."""
 
-import asyncio
 import os
 import resource
-from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar, TypeVarTuple
+
+from xxhash import xxh3_64_intdigest
 
 from proxy.origin.ranges import Span
+from proxy.store.cards import Card
 from proxy.store.catalog import SMALL_BODY
 from proxy.store.entry import Entry, block_sum
-from proxy.store.files import BlockFile, Extent, ObjectFiles, Piece
+from proxy.store.files import BlockFile, Extent, ObjectFiles, Piece, read_into
+from proxy.store.threads import DiskThreads
 
 # The most that is vouched for as being in the page cache at once.
 _PIECE_BYTES = 2**23
@@ -22,9 +22,6 @@ _COPIED_BYTES = 2**14
 _INLINE_CHECK_BYTES = 2**18
 # Enough reads at once to keep an NVMe disk busy.
 _THREADS = 16
-
-T = TypeVar("T")
-Arguments = TypeVarTuple("Arguments")
 
 
 class DamagedBlockError(Exception):
@@ -38,7 +35,7 @@ class BlockReader:
         self._files = files
         self._open: dict[int, BlockFile] = {}
         self._idle: dict[int, BlockFile] = {}  # not used since the last sweep
-        self._threads = ThreadPoolExecutor(_THREADS, "disk-reader", initializer=_give_way)
+        self._threads = DiskThreads(_THREADS, "disk-reader")
         self._max_open = min(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 4096)
 
     def sweep(self) -> None:
@@ -47,7 +44,7 @@ class BlockReader:
 
     def close(self) -> None:
         self._open, self._idle = {}, {}
-        self._threads.shutdown(wait=False)
+        self._threads.stop()
 
     def suspect(self, entry: Entry) -> None:
         """Open the entry's file afresh, and check each block again before it is next served."""
@@ -73,7 +70,8 @@ class BlockReader:
             step = entry.block_size
             if entry.sound.find(0, start // step, -(-stop // step)) < 0:
                 if stop - start <= _COPIED_BYTES:
-                    return file.read_if_resident(start, stop - start)
+                    count = read_into(file.fd, part := bytearray(stop - start), start)
+                    return part if count == len(part) else None
                 return Extent(file, span) if file.is_resident(start, stop) else None
             if entry.size <= _INLINE_CHECK_BYTES and self._check_now(file, entry):
                 return Extent(file, span)
@@ -81,9 +79,14 @@ class BlockReader:
             pass  # `load` meets it again, and reports it
         return None
 
+    def body(self, card: Card) -> bytearray | None:
+        """All of a card's object, checked. None if it is lost, or if reading it would wait."""
+        body = self._files.read_whole(card.id, card.size, os.RWF_NOWAIT)
+        return body if body and xxh3_64_intdigest(body) == card.block_sum else None
+
     async def open(self, entry: Entry) -> BlockFile:
         file = self._open.get(entry.id)
-        return file or self._keep(entry, await self._off_loop(self._files.open, entry.id))
+        return file or self._keep(entry, await self._threads.run(self._files.open, entry.id))
 
     async def load(self, file: BlockFile, entry: Entry, span: Span, *, rehash: bool) -> Piece:
         """Read and check the start of a span of stored blocks, off the loop."""
@@ -92,10 +95,10 @@ class BlockReader:
         span = Span(span.start, min(span.stop, loaded.stop))
         sound = entry.sound  # if it is replaced meanwhile, what we found is out of date
         is_sound = not rehash and sound.find(0, blocks.start, blocks.stop) < 0
-        if is_sound and await self._off_loop(file.page_in, loaded):
+        if is_sound and await self._threads.run(file.page_in, loaded):
             return Extent(file, span)
         try:
-            last_block = await self._off_loop(_read_checked, file, entry, blocks)
+            last_block = await self._threads.run(_read_checked, file, entry, blocks)
         except DamagedBlockError as damage:
             if damage.block == blocks.start:
                 raise
@@ -112,11 +115,8 @@ class BlockReader:
         file, (start, stop) = extent
         span = Span(start, min(stop, start + _LOAD_BYTES))
         if not file.is_resident(*span):
-            await self._off_loop(file.page_in, span)
+            await self._threads.run(file.page_in, span)
         return Extent(file, span)
-
-    def _off_loop(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> Awaitable[T]:
-        return asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
 
     def _reopen(self, entry: Entry) -> BlockFile:
         file = self._idle.pop(entry.id, None) or self._files.open(entry.id)
@@ -139,11 +139,6 @@ class BlockReader:
                 return None
             entry.sound[block] = 1
         return body
-
-
-def _give_way() -> None:
-    """On Linux this holds for the calling thread alone. The loop then need not wait for a core."""
-    os.nice(10)
 
 
 def _read_checked(file: BlockFile, entry: Entry, blocks: range) -> bytes:

@@ -1,13 +1,17 @@
-"""Looking entries up: a bounded map of hot ones in front of the index."""
+"""Looking entries up: a bounded map of hot ones, and the cards, in front of the index."""
 
 import itertools
+import random
 from collections import OrderedDict
 from collections.abc import Iterator
+from time import perf_counter
 
 from proxy.origin.protocol import ObjectRef
-from proxy.store.entry import COLUMNS, Entry, Row
+from proxy.store.cards import MAX_CARD_BYTES, Card
+from proxy.store.entry import BY_NAME, COLUMNS, Entry, Row
 from proxy.store.health import DISK_FAILURES, Health
 from proxy.store.volume import Volume
+from proxy.store.waits import DiskWaits
 from proxy.store.writer import Connection
 
 # Up to this size a hot entry keeps its body in memory, where one write beats sendfile.
@@ -23,7 +27,17 @@ _ENTRY_BYTES = 1600  # an `Entry` with typical headers, and its place in the map
 # A miss looks several times before it fetches.
 _MAX_ABSENT = 4096
 
-_BY_NAME = f"SELECT {COLUMNS} FROM entries WHERE bucket = ? AND key = ? AND version_id = ?"
+# An object that is read again within this many reads would be likely to last in the map.
+_HOT_GAP = 2**12
+
+_SELECT = f"SELECT {COLUMNS} FROM entries WHERE {BY_NAME}"
+
+
+def select_row(connection: Connection, ref: ObjectRef, waits: DiskWaits) -> Row | None:
+    db, began_at = connection.get(), perf_counter()
+    row: Row | None = db.execute(_SELECT, ref).fetchone()
+    waits.note(began_at)
+    return row
 
 
 def _weight(entry: Entry) -> int:
@@ -35,6 +49,10 @@ class Catalog:
         self._shared = volume.shared
         self._stamps = volume.shared.stamps
         self._health = health
+        self._cards = volume.cards
+        self._card_buffer = bytearray(MAX_CARD_BYTES)
+        self._recency = volume.recency
+        self._waits = volume.directory.waits
         self.connection = Connection(volume)
         self._hot: OrderedDict[ObjectRef, Entry] = OrderedDict()
         self._hot_bytes = 0
@@ -58,7 +76,7 @@ class Catalog:
         if self._absent.get(ref) == stamp:
             return None
         try:
-            row = self.connection.get().execute(_BY_NAME, ref).fetchone()
+            row = select_row(self.connection, ref, self._waits)
             if known is not None:
                 if row is not None and row[0] == known.id:
                     known.update(row, stamp)
@@ -77,6 +95,20 @@ class Catalog:
         self._absent[ref] = stamp
         return None
 
+    def card(self, ref: ObjectRef) -> Card | None:
+        """None for an object that is hot, or has just become so. Raises as `Cards.find`."""
+        card = self._cards.find(ref, self._card_buffer)
+        if card is None or self._recency.idle(card.id) > _HOT_GAP:
+            return card
+        # By lot, since a count would pass over the same objects in each lap of a loop.
+        if not (self._waits.are_long or random.randrange(ONE_IN)):
+            self.lookup(ref)
+        return None if ref in self._hot else card
+
+    def may_wait(self, ref: ObjectRef) -> bool:
+        """Whether looking this up is likely to hold up the event loop."""
+        return self._waits.are_long and ref not in self._hot
+
     def adopt(self, ref: ObjectRef, row: Row, stamp: int) -> Entry:
         """The entry for a row that was just inserted, and left the given stamp."""
         known = self._hot.get(ref)
@@ -91,10 +123,11 @@ class Catalog:
         if entry.gone or entry.stamp == stamp:
             return
         try:
-            row = self.connection.get().execute(_BY_NAME, entry.ref).fetchone()
-            entry.gone = row is None or row[0] != entry.id
-            if not entry.gone:
+            row = select_row(self.connection, entry.ref, self._waits)
+            if row is not None and row[0] == entry.id:
                 entry.update(row, stamp)
+            else:
+                entry.gone = True
         except DISK_FAILURES as error:
             entry.gone = True
             self._health.failed(error)

@@ -7,14 +7,13 @@ from typing import NamedTuple
 from proxy.origin.protocol import ObjectRef
 from proxy.store import doubts, space
 from proxy.store.description import Description
-from proxy.store.entry import ABSENT, COLUMNS, RESERVED, Entry, Row, block_sum, seal
+from proxy.store.entry import ABSENT, BY_NAME, COLUMNS, RESERVED, Entry, Row, block_sum, seal
 from proxy.store.haul import Haul
 from proxy.store.transaction import Transaction
 
 # A bucket may have millions of entries, and nothing else is stored while a transaction runs.
 _DROP_BATCH = 1024
 
-_BY_NAME = "bucket = ? AND key = ? AND version_id = ?"
 _INSERT = f"""
     INSERT INTO entries (
         bucket, key, version_id, size, lines, whole_lines, checksum_lines, facts, seal, source,
@@ -74,7 +73,7 @@ def insert(
     """
     ref, source, description, sent_at, fresh = sighting
     db, volume = transaction.db, transaction.volume
-    replaced = db.execute(f"SELECT id, checked_at FROM entries WHERE {_BY_NAME}", ref).fetchone()
+    replaced = db.execute(f"SELECT id, checked_at FROM entries WHERE {BY_NAME}", ref).fetchone()
     if replaced:
         if replaced[1] > sent_at:
             return None  # a later request has landed first
@@ -164,11 +163,13 @@ def record_write(transaction: Transaction, write: doubts.Write, until: int) -> b
 
 def drop_written(transaction: Transaction, write: doubts.Write) -> bool:
     """Drop a batch of the written keys' cached versions. Returns whether there may be more."""
-    room = _DROP_BATCH
+    room, cards = _DROP_BATCH, transaction.volume.cards
     for key in write.keys:
         if key:
+            cards.withdraw(ObjectRef(write.bucket, key))  # even if a damaged index hides its row
             room -= transaction.delete_where("bucket = ? AND key = ?", write.bucket, key, most=room)
         else:
+            cards.clear()
             room -= transaction.delete_where("bucket = ?", write.bucket, most=room)
     return not room
 

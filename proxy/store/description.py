@@ -1,6 +1,6 @@
 """An object's metadata, in a form that a hit can send without decoding it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import msgspec
 
@@ -21,6 +21,20 @@ def header_lines(headers: Headers) -> bytes:
     return "".join([f"{name}: {value}\r\n" for name, value in headers]).encode(
         errors="surrogateescape"
     )
+
+
+def parse_lines(lines: bytes) -> list[tuple[str, str]]:
+    texts = lines.decode(errors="surrogateescape").split("\r\n")[:-1]
+    return [(name, value) for name, _, value in (text.partition(": ") for text in texts)]
+
+
+class Outline(Protocol):
+    """As much of a `Description` as a response's head is made from."""
+
+    size: int
+    lines: bytes
+    whole_lines: bytes
+    checksum_lines: bytes
 
 
 class Description:
@@ -70,5 +84,4 @@ class Description:
     @property
     def headers(self) -> list[tuple[str, str]]:
         """The headers that hold for any part of the object."""
-        lines = self.lines.decode(errors="surrogateescape").split("\r\n")[:-1]
-        return [(name, value) for name, _, value in (line.partition(": ") for line in lines)]
+        return parse_lines(self.lines)

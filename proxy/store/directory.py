@@ -11,6 +11,7 @@ from pathlib import Path
 
 from proxy.counters import shared_integers
 from proxy.errors import StartError
+from proxy.store.waits import DiskWaits
 
 FORMAT = 1
 # SQLite keeps this in the index's header, by which we know a cache that has lost its marker.
@@ -49,12 +50,14 @@ class CacheDirectory:
     def __init__(self, root: Path) -> None:
         self.root = root
         self.index = root / "index.db"
+        self.cards = root / "index.cards"
         self.objects = root / "objects"
         self.properties = root / "properties.json"
         self.pins = root / "pins.json"
         self.jobs = root / "jobs"
         self.trash = root / "trash"
         self.lost_change = root / _LOST_CHANGE
+        self.waits = DiskWaits()  # once the workers have forked, each has its own
         self._index_files = [Path(f"{self.index}{suffix}") for suffix in ("", "-wal", "-shm")]
         self._lock: int | None = None
         self._held_inode = shared_integers(1)

@@ -19,6 +19,8 @@ COLUMNS = (
     "source, block_size, sums, stored, repairs, checked_at, fresh, doubted"
 )
 Row = tuple[Any, ...]
+# The condition that takes an `ObjectRef`.
+BY_NAME = "bucket = ? AND key = ? AND version_id = ?"
 
 
 class DamagedRowError(Exception):

@@ -82,14 +82,13 @@ class EpochPolicy(Policy):
         visit = Visit(used_at, self._previous_visits[entry_id % ENTRY_SLOTS])
         self._history.record(ref).write(visit)
 
-    def admits(
-        self, ref: ObjectRef, offset: int | None, victim_used_at: int, victim_id: int = 0
-    ) -> bool:
+    def on_victim(self, entry_id: int) -> None:
+        previous_at = self._previous_visits[entry_id % ENTRY_SLOTS]
+        self._cells[_Cell.LAPPED_BEFORE] = max(self._cells[_Cell.LAPPED_BEFORE], previous_at)
+
+    def admits(self, ref: ObjectRef, offset: int | None, victim_used_at: int) -> bool:
         self._cells[_Cell.VICTIM_USED_AT] = victim_used_at
         self._cells[_Cell.ASKED_AT_NS] = time.monotonic_ns()
-        self._cells[_Cell.LAPPED_BEFORE] = max(
-            self._cells[_Cell.LAPPED_BEFORE], self._previous_visits[victim_id % ENTRY_SLOTS]
-        )
         self._note_contest()
         record = self._history.record(ref)
         visit = record.read()

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import errno
 import os
+from time import perf_counter
 from typing import NamedTuple
 
 import xxhash
@@ -27,6 +28,15 @@ _fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int6
 
 class CutShortError(Exception):
     """Someone has truncated an object's file."""
+
+
+def read_into(fd: int, buffer: bytearray, start: int, flags: int = os.RWF_NOWAIT) -> int:
+    """How many bytes could be had: by default, without waiting for the disk. It never fails."""
+    try:
+        return os.preadv(fd, (buffer,), start, flags)
+    except OSError as error:
+        cannot_tell = flags and error.errno == errno.EOPNOTSUPP  # tmpfs, for one
+        return read_into(fd, buffer, start, 0) if cannot_tell else 0
 
 
 class BlockFile:
@@ -53,20 +63,14 @@ class BlockFile:
     def read_if_resident(self, start: int, length: int) -> memoryview | None:
         """The bytes, if they can all be had without waiting for the disk."""
         buffer = bytearray(length)
-        try:
-            count = os.preadv(self.fd, (buffer,), start, os.RWF_NOWAIT)
-        except OSError as error:
-            if error.errno != errno.EOPNOTSUPP:
-                return None
-            count = os.preadv(self.fd, (buffer,), start)  # tmpfs, for one, cannot tell
-        return memoryview(buffer) if count == length else None
+        return memoryview(buffer) if read_into(self.fd, buffer, start) == length else None
 
     def is_resident(self, start: int, stop: int) -> bool:
         """Whether these bytes are, by all signs, in the page cache."""
         for stretch in range(start >> _STRETCH_BITS, (stop - 1 >> _STRETCH_BITS) + 1):
             if stretch not in self._resident:
                 last = min((stretch + 1) << _STRETCH_BITS, stop) - 1
-                if self.read_if_resident(last, 1) is None:
+                if not read_into(self.fd, bytearray(1), last):
                     return False
                 self._resident.add(stretch)
         return True
@@ -98,7 +102,7 @@ class Extent(NamedTuple):
     span: Span
 
 
-Piece = Chunk | Extent
+Piece = Chunk | bytearray | Extent
 
 
 class BlockWriter:
@@ -134,12 +138,25 @@ class ObjectFiles:
     def __init__(self, directory: CacheDirectory) -> None:
         self._directory = directory
         self._root = str(directory.objects)
+        self._note_look_up = directory.waits.note
+        # Recording the time of a read would be a write to the disk, on the event loop.
+        self._no_atime = os.O_NOATIME
 
     def path(self, entry_id: int) -> str:
         return f"{self._root}/{entry_id >> FOLDER_BITS:x}/{entry_id:x}"
 
     def open(self, entry_id: int, flags: int = os.O_RDONLY) -> BlockFile:
-        return BlockFile(os.open(self.path(entry_id), flags, 0o600))
+        return BlockFile(self._descriptor(entry_id, flags))
+
+    def read_whole(self, entry_id: int, size: int, flags: int) -> bytearray | None:
+        """As `read_into`. A slower path meets any failure again, and reports it."""
+        try:
+            fd = self._descriptor(entry_id, os.O_RDONLY)
+        except OSError:
+            return None
+        count = read_into(fd, body := bytearray(size), 0, flags)
+        os.close(fd)
+        return body if count == size else None
 
     def create(self, entry_id: int) -> BlockFile:
         flags = os.O_RDWR | os.O_CREAT | os.O_TRUNC
@@ -166,6 +183,19 @@ class ObjectFiles:
 
     def ids(self, folder: int) -> list[int]:
         return _hex_names(f"{self._root}/{folder:x}")
+
+    def _descriptor(self, entry_id: int, flags: int) -> int:
+        began_at, no_atime = perf_counter(), self._no_atime
+        try:
+            fd = os.open(self.path(entry_id), flags | no_atime, 0o600)
+        except PermissionError as error:
+            if error.errno != errno.EPERM or not no_atime:
+                raise
+            self._no_atime = 0  # only a file's owner may ask for that
+            return self._descriptor(entry_id, flags)
+        if flags == os.O_RDONLY:
+            self._note_look_up(began_at)
+        return fd
 
 
 def _hex_names(path: str) -> list[int]:

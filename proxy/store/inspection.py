@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import NamedTuple
 
 from proxy.origin.protocol import ObjectRef
-from proxy.store.entry import COLUMNS, DamagedRowError, Entry, Row
+from proxy.store.entry import BY_NAME, COLUMNS, DamagedRowError, Entry, Row
 from proxy.store.health import DISK_FAILURES
 from proxy.store.store import Store
 
@@ -25,8 +25,7 @@ async def read_usage(store: Store) -> dict[str, Usage]:
 
 async def read_record(store: Store, ref: ObjectRef) -> tuple[Entry, int] | None:
     """The entry, not fit to serve from, and when it was cached. Raises `DiskError`."""
-    name = "bucket = ? AND key = ? AND version_id = ?"
-    rows = await _select(store, f"SELECT cached_at, {COLUMNS} FROM entries WHERE {name}", ref)
+    rows = await _select(store, f"SELECT cached_at, {COLUMNS} FROM entries WHERE {BY_NAME}", ref)
     try:
         return (Entry(ref, rows[0][1:], slot=0, stamp=0), rows[0][0]) if rows else None
     except DamagedRowError as error:

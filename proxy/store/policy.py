@@ -23,9 +23,10 @@ class Policy:
     def on_evict(self, entry_id: int, ref: ObjectRef, used_at: int) -> None:
         """Note that an entry has made way for another."""
 
-    def admits(
-        self, ref: ObjectRef, offset: int | None, victim_used_at: int, victim_id: int = 0
-    ) -> bool:
+    def on_victim(self, entry_id: int) -> None:
+        """Note the entry that is next to leave, before `admits` is asked about it."""
+
+    def admits(self, ref: ObjectRef, offset: int | None, victim_used_at: int) -> bool:
         """Whether to evict for a read from `offset`, which is None if an entry is to grow."""
         return True
 

@@ -8,6 +8,7 @@ from proxy.counters import shared_integers
 
 # Ids are consecutive, so two entries share a slot only if they were cached this far apart.
 ENTRY_SLOTS = 2**21
+_SLOT_MASK = ENTRY_SLOTS - 1  # ids are large, and dividing one is slow
 
 
 class Recency:
@@ -34,13 +35,16 @@ class Recency:
 
     def touch(self, entry_id: int) -> int:
         # Two workers may take the same tick, which does no harm.
-        tick = self._clock[0] = self._last_use[entry_id % ENTRY_SLOTS] = self._clock[0] + 1
+        tick = self._clock[0] = self._last_use[entry_id & _SLOT_MASK] = self._clock[0] + 1
         return tick
 
     def touch_for_job(self, entry_id: int) -> None:
         self._job_ticks[0] += 1
         self.touch(entry_id)
 
+    def idle(self, entry_id: int) -> int:
+        return self._clock[0] - self._last_use[entry_id & _SLOT_MASK]
+
     def last_use(self, entry_id: int) -> int:
         """Zero if the entry has not been read since the start."""
-        return self._last_use[entry_id % ENTRY_SLOTS]
+        return self._last_use[entry_id & _SLOT_MASK]

@@ -16,6 +16,7 @@ async def doubt_buckets(store: Store, names: Iterable[str]) -> None:
     shared = store.volume.shared
 
     def doubt(txn: Transaction) -> None:
+        txn.volume.cards.clear()
         for name in names:
             write = doubts.Write(secrets.randbits(63), store.worker, name, [""])
             doubts.record(txn.db, write, shared.now())

@@ -91,7 +91,7 @@ def connect(path: Path, capacity: int) -> sqlite3.Connection:
     try:
         # No fsync at a commit: blocks have checksums, and a power cut is noticed at the start.
         db.execute("PRAGMA synchronous = NORMAL")
-        db.execute("PRAGMA cache_size = -24000")
+        db.execute("PRAGMA cache_size = -8000")
         db.execute("PRAGMA temp_store = MEMORY")
         db.execute(f"PRAGMA wal_autocheckpoint = {log_budget(capacity) // 4 // PAGE_SIZE}")
         db.execute(f"PRAGMA journal_size_limit = {log_budget(capacity) // 2}")

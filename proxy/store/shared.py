@@ -29,7 +29,8 @@ class Cell:
     JOBS_SIZE = 7  # what jobs' records and lists took on disk, when last measured
     EVICTIONS = 8  # these two change only within a transaction, so one writer at a time
     EVICTED_BYTES = 9
-    COUNT = 10
+    RESTAMPED_AT = 10  # while this is unchanged, so is every stamp
+    COUNT = 11
 
 
 class Shared:
@@ -58,9 +59,11 @@ class Shared:
 
     def restamp(self, ref: ObjectRef, stamp: int) -> None:
         self.stamps[self.slot(ref)] = stamp
+        self.cells[Cell.RESTAMPED_AT] = self.now()
 
     def restamp_all(self) -> None:
         self.stamps[:] = memoryview(struct.pack("q", self.now()) * _STAMP_SLOTS).cast("q")
+        self.cells[Cell.RESTAMPED_AT] = self.now()
 
     def condemn(self, entry_id: int) -> None:
         """Tell an entry's readers that its bytes were bad, and not merely evicted."""

@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 from proxy.origin.protocol import ObjectRef
 from proxy.store import schema
+from proxy.store.cards import MAX_CARD_BYTES
 from proxy.store.entry import Row
 from proxy.store.haul import Haul
 from proxy.store.shared import Cell
-from proxy.store.transaction import Transaction
+from proxy.store.transaction import MOST_CHANGES, Transaction
 
 _DISK_BLOCK = 4096
 _NAME_COST = 64  # a file's place in its folder
 # The root and the first folders, SQLite's shared-memory file, and an index page about to split.
 _FIXED_COST = 2**16
+# Cards are posted after a commit, so a claim leaves room for those of a whole batch of changes.
+_ROOM_FOR_CARDS = MOST_CHANGES * MAX_CARD_BYTES
 
 # After a long spell without eviction, most rows lag behind their last use. Rather than bring
 # them all up to date at once, settle for the oldest of this many.
@@ -50,7 +53,7 @@ def disk_cost(length: int) -> int:
 
 def make_room(transaction: Transaction, needed: int, claim: Claim) -> bool:
     """Evict until `needed` more bytes fit; False if they cannot, or if the policy refuses."""
-    room = _room_for_objects(transaction)
+    room = _room_for_objects(transaction) - _ROOM_FOR_CARDS * transaction.volume.cards.are_kept
     excess = _used(transaction) + needed - room
     if excess <= 0:
         return True
@@ -64,15 +67,18 @@ def make_room(transaction: Transaction, needed: int, claim: Claim) -> bool:
         victim = _least_recently_used(transaction, claim.entry_id, haul)
         if victim is None:
             return _nothing_to_evict(haul)
-        is_admitted = is_admitted or volume.policy.admits(
-            claim.ref, claim.offset, victim.used_at, victim.id
-        )
-        if not is_admitted:
+        volume.policy.on_victim(victim.id)
+        if not (is_admitted or volume.policy.admits(claim.ref, claim.offset, victim.used_at)):
             return False
+        is_admitted = True
         volume.policy.on_evict(victim.id, victim.ref, victim.used_at)
         _evict(transaction, victim)
         excess -= victim.charge
     return True
+
+
+def free_room(transaction: Transaction) -> int:
+    return _room_for_objects(transaction) - _used(transaction)
 
 
 def trim(transaction: Transaction, most: int) -> bool:
@@ -118,7 +124,8 @@ def _room_for_objects(transaction: Transaction) -> int:
     capacity = transaction.volume.settings.size
     (pages,) = transaction.db.execute("PRAGMA page_count").fetchone()
     index = int(pages) * schema.PAGE_SIZE + schema.log_budget(capacity)
-    return capacity - index - transaction.volume.shared.cells[Cell.JOBS_SIZE] - _FIXED_COST
+    others = transaction.volume.shared.cells[Cell.JOBS_SIZE] + transaction.volume.cards.size
+    return capacity - index - others - _FIXED_COST
 
 
 def _charge_of(transaction: Transaction, entry_id: int) -> int:

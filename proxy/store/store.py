@@ -17,6 +17,7 @@ from proxy.store.entry import Entry
 from proxy.store.files import BlockFile, CutShortError, Extent, Piece
 from proxy.store.haul import Haul
 from proxy.store.health import DISK_FAILURES, Health
+from proxy.store.lookahead import Lookahead
 from proxy.store.shared import Cell
 from proxy.store.transaction import Transaction
 from proxy.store.volume import Volume
@@ -34,6 +35,7 @@ class Store:
         self.health = Health(volume.shared)
         self.catalog = Catalog(volume, self.health)
         self.blocks = BlockReader(volume.files)
+        self.lookahead = Lookahead(volume)
         self._writer = Writer(volume)
 
     async def close(self) -> None:
@@ -43,6 +45,7 @@ class Store:
         with contextlib.suppress(OSError):
             if self.has_lost_index(self.volume.shared.cells[Cell.INDEX_EPOCH]):
                 self.volume.shut_index()  # so that the stop does not pass for a clean one
+        await self.lookahead.close()
         await self._writer.close()
         self.catalog.close()
         self.blocks.close()

@@ -6,11 +6,14 @@ leaves a row without a file, which is a miss, or a file whose id the next entry 
 
 import contextlib
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from proxy.origin.protocol import ObjectRef
 from proxy.store.files import FOLDER_BITS, BlockFile
 from proxy.store.volume import Volume
+
+# Changes that queue up share a commit, up to this many, so that no worker keeps the lock long.
+MOST_CHANGES = 32
 
 
 class Transaction:
@@ -24,9 +27,14 @@ class Transaction:
 
     def changed(self, ref: ObjectRef) -> int:
         """Have every worker read this object's row again. Returns the stamp that will say so."""
+        self.volume.cards.withdraw(ref)
         self._changed.pop(ref, None)  # of two changes in one slot, the later must be stamped last
         stamp = self._changed[ref] = self.volume.shared.now()
         return stamp
+
+    @property
+    def changed_refs(self) -> Collection[ObjectRef]:
+        return self._changed.keys()
 
     def after_commit(self, sequel: Callable[[], None]) -> None:
         self._sequels.append(sequel)

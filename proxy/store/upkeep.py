@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from proxy.errors import DiskError
-from proxy.store import doubts, pinning, schema, space
+from proxy.store import dealing, doubts, pinning, schema, space
 from proxy.store.draft import discard_drafts
 from proxy.store.files import FOLDER_BITS
 from proxy.store.health import DISK_FAILURES
@@ -43,6 +43,7 @@ class Upkeep:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         await self._attempt(self._abandon_writes)
+        await self._attempt(dealing.count_entries)
         with contextlib.suppress(TimeoutError):  # a large cache goes on shrinking in service
             await asyncio.wait_for(self._shrink(), _SHRINK_AT_START_SECONDS)
         task = asyncio.create_task(self._run())
@@ -62,9 +63,11 @@ class Upkeep:
 
             if self._is_first_worker:
                 reclaim()
+                tasks.create_task(_surviving(dealing.keep_dealing(self._volume, self._attempt)))
             for tick in itertools.count(1):
                 await asyncio.sleep(_TICK_SECONDS)
                 self._store.blocks.sweep()
+                self._store.lookahead.sweep()
                 await _surviving(self._tend(reclaim))
                 if self._is_first_worker and tick % _TICKS_BETWEEN_TIDYING == 0:
                     await _surviving(self._tidy())

@@ -10,6 +10,7 @@ from dataclasses import replace
 from proxy.config.settings import CacheSettings
 from proxy.errors import StartError
 from proxy.store import doubts, schema
+from proxy.store.cards import Cards
 from proxy.store.directory import CacheDirectory
 from proxy.store.epochs import EpochPolicy
 from proxy.store.files import ObjectFiles
@@ -36,10 +37,12 @@ class Volume:
         self.recency = Recency()
         self.policy = _POLICIES[settings.policy](self.recency)
         self._cells = self.shared.cells
+        self._stopped_at: int | None = None  # the last run, if it did so cleanly
         with contextlib.ExitStack() as held:
             self.directory = directory = CacheDirectory(settings.dir)
             held.callback(directory.release)
             self.files = ObjectFiles(directory)
+            self.cards = held.enter_context(closing(Cards(directory.cards)))
             self.witness = held.enter_context(closing(Witness(directory.root)))
             self.locks = held.enter_context(closing(Locks()))
             try:
@@ -73,6 +76,7 @@ class Volume:
         """Recover the index, or replace a damaged one. Nobody else may be writing."""
         self.directory.mark()
         self.directory.make_private()
+        self.cards.clear()
         if not damage and not self.directory.index.exists():
             if self.directory.objects.exists():
                 damage = "it was deleted"
@@ -105,6 +109,8 @@ class Volume:
                 doubts.trust_only_after(db, until)
             db.execute("DELETE FROM state WHERE name = 'running'")
             self.directory.lost_change.unlink(missing_ok=True)
+            if self.cards.are_kept:
+                self.cards.put_away(_state(db)["clock"])
 
     def _connect(self) -> sqlite3.Connection:
         return schema.connect(self.directory.index, self.settings.size)
@@ -122,14 +128,17 @@ class Volume:
         except (OSError, sqlite3.Error) as error:
             Health(self.shared).failed(error)
             self.shut_index()
+            with contextlib.suppress(OSError):  # this run has none, and would not count their room
+                self.directory.cards.unlink()
         else:
+            self.cards.open(self._stopped_at)
             self._fit_the_disk()
 
     def _fit_the_disk(self) -> None:
         """A cache that fills its disk before its size never evicts, and so takes nothing new."""
         with contextlib.suppress(OSError, sqlite3.Error), closing(self._connect()) as db:
             (used,) = db.execute("SELECT coalesce(sum(charge), 0) FROM usage").fetchone()
-            room = used + shutil.disk_usage(self.directory.root).free
+            room = used + self.cards.size + shutil.disk_usage(self.directory.root).free
             if self.settings.size == CacheSettings.size and room * _DISK_SHARE < self.settings.size:
                 self.settings = replace(self.settings, size=max(int(room * _DISK_SHARE), 1))
                 log.info(
@@ -162,7 +171,9 @@ class Volume:
     def _resume(self) -> None:
         with closing(self._connect()) as db:
             schema.check_format(db, self.directory.index)
-            trusted_after = self._trusted_after(dict(db.execute("SELECT name, value FROM state")))
+            state = _state(db)
+            self._stopped_at = None if "running" in state else state.get("clock")
+            trusted_after = self._trusted_after(state)
             (tick,) = db.execute("SELECT max(used_at) FROM entries WHERE NOT pinned").fetchone()
             db.execute("PRAGMA synchronous = FULL")
             db.execute("BEGIN IMMEDIATE")
@@ -184,3 +195,7 @@ class Volume:
             log.warning("the last run ended uncleanly: each object is validated before its use")
             return max(moment, self.shared.now())
         return moment
+
+
+def _state(db: sqlite3.Connection) -> dict[str, int]:
+    return dict(db.execute("SELECT name, value FROM state"))

@@ -7,14 +7,13 @@ import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from proxy.store.dealing import deal_changed
 from proxy.store.shared import Cell
-from proxy.store.transaction import Transaction
+from proxy.store.transaction import MOST_CHANGES, Transaction
 from proxy.store.volume import Volume
 
 T = TypeVar("T")
 
-# Changes that queue up share a commit, up to this many, so that no worker keeps the lock long.
-_BATCH = 32
 # How long a change that nobody waits for waits for company.
 _LINGER_SECONDS = 0.01
 
@@ -78,7 +77,7 @@ class Writer:
         """Changes are made in order, even if the future is cancelled, and fail with their batch."""
         future: asyncio.Future[T] = self._loop.create_future()
         self._gathered.append(_Job(change, future))
-        if urgent or len(self._gathered) >= _BATCH:
+        if urgent or len(self._gathered) >= MOST_CHANGES:
             self._hand_over()
         elif len(self._gathered) == 1:
             self._loop.call_later(_LINGER_SECONDS, self._hand_over)
@@ -97,7 +96,7 @@ class Writer:
     def _work(self) -> None:
         while job := self._jobs.get():
             batch = [job]
-            while len(batch) < _BATCH and not self._jobs.empty():
+            while len(batch) < MOST_CHANGES and not self._jobs.empty():
                 if (job := self._jobs.get()) is None:
                     self._jobs.put(None)
                     break
@@ -112,6 +111,7 @@ class Writer:
                 transaction = Transaction(self.connection.get(), self._volume)
                 with transaction.running():
                     results = [job.change(transaction) for job in batch]
+                deal_changed(transaction)
         except Exception as error:
             self.connection.close_if_stuck()
             self._loop.call_soon_threadsafe(_fail, batch, error)

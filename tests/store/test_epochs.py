@@ -56,7 +56,8 @@ class Model:
         if not self.free:
             victim, (entry_id, blocks) = next(iter(self.entries.items()))
             used_at = self.recency.last_use(entry_id)
-            if not self.policy.admits(ref, offset, used_at, entry_id):
+            self.policy.on_victim(entry_id)
+            if not self.policy.admits(ref, offset, used_at):
                 return False
             self.policy.on_evict(entry_id, victim, used_at)
             del self.entries[victim]
