@@ -66,6 +66,8 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         wire = self.wire
+        if wire.posted:
+            wire.send_posted()
         if self._at_rest and self._lane and not wire.paused:
             writes = wire.writes
             try:
@@ -84,6 +86,9 @@ class Connection(asyncio.Protocol):
             wire.transport.pause_reading()
         elif not self._deaf:
             self._hand_over(data)
+
+    def eof_received(self) -> None:
+        self.wire.send_posted()
 
     def close_when_idle(self) -> None:
         self._closing = True
@@ -105,6 +110,7 @@ class Connection(asyncio.Protocol):
     def refuse(self, error: S3Error) -> None:
         """Answer with this, and end the connection. No other response may be under way."""
         self._deaf, self._at_rest = True, False
+        self.wire.send_posted()
         head, body = plan_error(error)
         with Visit(self._journal, self.wire, "-", ""):
             self.wire.write(finish_head(head + b"Connection: close\r\n", len(body)) + body)

@@ -3,26 +3,25 @@
 It refuses nobody. Whatever is not plainly allowed is left to the router, which says why.
 """
 
-import itertools
 import operator
 import re
 import time
-from collections import OrderedDict
+from collections import deque
 from functools import lru_cache
 from typing import Any
+
+import msgspec
 
 from proxy.errors import S3Error
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange
 from proxy.server.access.gate import Gate
-from proxy.server.access.grant import Grant
 from proxy.server.access.hosts import BROWSER_HEADERS
 from proxy.server.access.stencils import Layout, Stencils
 from proxy.server.limits import MAX_HEADER_BYTES
 from proxy.server.object_read import OPTION_HEADERS, ObjectRead, ReadOptions, parse_options
 from proxy.server.patterns import VERSION, Patterns, Values
 from proxy.server.target import parse_path, parse_query
-from proxy.store.catalog import ONE_IN
 
 _REQUEST_LINE = re.compile(rb'(GET|HEAD) (/[!"$->@-~]*)(?:\?([!"$-~]*))?')
 # A request with one of these has a body, changes the connection, may have come round a loop,
@@ -31,8 +30,11 @@ _DECLINED_HEADERS = frozenset(
     {"content-length", "transfer-encoding", "expect", "upgrade", "proxy-connection"}
     | {"sec-websocket-key1", "via", *BROWSER_HEADERS}
 )
-_MAX_LINES = 2**14
-_MAX_KEPT_BYTES = 512
+_MAX_KEPT = 2**14  # lines and manners together
+_MAX_KEPT_BYTES = 512  # of each
+
+# A named tuple's own constructor takes twice as long.
+_make = tuple.__new__
 
 
 class _Shape(Layout):
@@ -44,47 +46,56 @@ class _Shape(Layout):
         self.option_names = ["host", "host", *({"connection", *OPTION_HEADERS} & set(names))]
         self.option_values = operator.itemgetter(*map(self.places.__getitem__, self.option_names))
         self.range = self.places.get("range")
+        self.manners: dict[Values, _Manner] = {}
 
 
-@lru_cache(maxsize=256)
 def _shape(names: tuple[str, ...]) -> _Shape | None:
     return _Shape(names) if "host" in names and _DECLINED_HEADERS.isdisjoint(names) else None
 
 
+class _Manner:
+    """What follows from the headers that bear on a read, and the lines that have come with them."""
+
+    __slots__ = ("grant", "headers", "host_bucket", "is_kept", "lines", "ranges")
+
+    def __init__(self, gate: Gate, names: list[str], values: Values) -> None:
+        self.headers = dict(zip(names, [value.decode().strip() for value in values], strict=True))
+        host = self.headers["host"]
+        self.grant = None if gate.keyring else gate.admit_anonymous(host)
+        self.host_bucket = gate.hosts.bucket_in(host)
+        self.is_kept = sum(map(len, values)) <= _MAX_KEPT_BYTES
+        self.lines: dict[bytes, Line] = {}
+        self.ranges: dict[bytes, Line] = {}  # by the line, a line break and the Range header
+
+
 @lru_cache(maxsize=2**10)
-def _options(
-    method: bytes, query: bytes, latest: bool, shape: _Shape, values: Values
-) -> ReadOptions | None:
-    headers = dict(zip(shape.option_names, [v.decode().strip() for v in values], strict=True))
+def _options(method: bytes, query: bytes, latest: bool, manner: _Manner) -> ReadOptions | None:
+    headers = manner.headers
     if headers.get("connection", "keep-alive").lower() != "keep-alive":
         return None
     return parse_options(method.decode(), dict(parse_query(query.decode())), headers, latest=latest)
 
 
-class Line:
-    """A request line, with the headers that bear on it. It is the same object each time."""
+class Line(msgspec.Struct, eq=False):
+    """A request line, with the headers that bear on it. Once kept, it is the same object."""
 
-    __slots__ = ("memo", "method", "path", "query", "read")
-
-    def __init__(self, read: ObjectRead, method: bytes, path: bytes, query: bytes) -> None:
-        self.read = read  # of the whole object
-        self.method = method
-        self.path = path
-        self.query = query
-        self.memo: Any = None  # for the lane
-
-
-_LineKey = tuple[bytes, _Shape, Values]
+    read: ObjectRead  # of the whole object
+    method: bytes
+    path: bytes
+    query: bytes
+    text: bytes = b""
+    manner: _Manner | None = None
+    byte_range: ByteRange | None = None  # if it is kept for this range alone
+    memo: Any = None  # these two are for the lane
+    shortcut: Any = None
 
 
 class Recogniser:
     def __init__(self, gate: Gate) -> None:
         self._gate = gate
-        self._match = Patterns(_shape).match
+        self._match = Patterns(lru_cache(maxsize=256)(_shape)).match
         self._stencils = Stencils(gate.keyring) if gate.keyring else None
-        self._host = lru_cache(maxsize=256)(self._parse_host)
-        self._lines: OrderedDict[_LineKey, Line] = OrderedDict()
-        self._turned_away = itertools.cycle(range(ONE_IN))
+        self._kept: deque[tuple[dict[Any, Any], object]] = deque()
 
     def recognise(self, data: bytes) -> tuple[Line | None, ByteRange | None]:
         end = data.find(VERSION)
@@ -94,8 +105,14 @@ class Recogniser:
         if shape is None:
             return None, None
         try:
-            key = data[:end], shape, shape.option_values(values)
-            line = self._lines.get(key) or self._learn(key)
+            manner = shape.manners.get(shape.option_values(values)) or self._learn(shape, values)
+            text = data[:end]
+            line = byte_range = None
+            if shape.range is not None:
+                wanted = values[shape.range]
+                line = manner.ranges.get(b"\r\n".join((text, wanted)))
+                byte_range = line.byte_range if line else ByteRange.parse(wanted.decode().strip())
+            line = line or manner.lines.get(text) or _parse_line(text, manner)
             if self._stencils and line:
                 grant = self._stencils.verify(
                     line.method, line.path, line.query, shape, values, time.time()
@@ -103,36 +120,54 @@ class Recogniser:
                 grant.require(line.read.ref.bucket, line.read.ref.key)
         except S3Error:
             return None, None
-        if shape.range is None:
-            return line, None
-        return line, ByteRange.parse(values[shape.range].decode().strip())
+        return line, byte_range
 
-    def _learn(self, key: _LineKey) -> Line | None:
-        line = self._parse_line(*key)
-        is_full = len(self._lines) >= _MAX_LINES
-        if line and len(key[0]) <= _MAX_KEPT_BYTES and not (is_full and next(self._turned_away)):
-            self._lines[key] = line
-            if is_full:
-                self._lines.popitem(last=False)
-        return line
+    def keep(self, line: Line) -> None:
+        """Return this very line when it comes again, until newer ones crowd it out."""
+        if (manner := _keeper(line)) and line.text not in manner.lines:
+            self._keep(manner.lines, line.text, line)
 
-    def _parse_host(self, raw_host: bytes) -> tuple[str, Grant | None]:
-        """The bucket that it names; and with no keys, where it alone decides, the grant."""
-        host = raw_host.decode().strip()
-        grant = None if self._stencils else self._gate.admit_anonymous(host)
-        return self._gate.hosts.bucket_in(host), grant
+    def keep_for_range(self, line: Line, byte_range: ByteRange) -> Line:
+        """A line of its own for this range, which comes back with this very `byte_range`."""
+        if line.byte_range is byte_range:
+            return line
+        narrowed = msgspec.structs.replace(line, manner=None, byte_range=byte_range)
+        if manner := _keeper(line):
+            key = b"\r\n".join((line.text, byte_range.header().encode()))
+            self._keep(manner.ranges, key, narrowed)
+        return narrowed
 
-    def _parse_line(self, line: bytes, shape: _Shape, option_values: Values) -> Line | None:
-        match = _REQUEST_LINE.fullmatch(line)
-        if not match:
-            return None
-        method, path, query = match.groups(b"")
-        host_bucket, grant = self._host(option_values[0])
-        bucket, key, latest = parse_path(path.decode(), host_bucket)
-        options = _options(method, query, latest, shape, option_values)
-        if options is None or not key:
-            return None
-        if grant:
-            grant.require(bucket, key)
-        ref = ObjectRef(bucket, key, options.version_id)
-        return Line(ObjectRead(ref, None, options), method, path, query)
+    def _learn(self, shape: _Shape, values: Values) -> _Manner:
+        values = shape.option_values(values)
+        manner = _Manner(self._gate, shape.option_names, values)
+        if manner.is_kept:
+            self._keep(shape.manners, values, manner)
+        return manner
+
+    def _keep(self, home: dict[Any, Any], key: object, value: Line | _Manner) -> None:
+        home[key] = value
+        self._kept.append((home, key))
+        if len(self._kept) > _MAX_KEPT:
+            home, key = self._kept.popleft()
+            home.pop(key, None)
+
+
+def _keeper(line: Line) -> _Manner | None:
+    """The manner that may keep the line, unless either is too long."""
+    is_short = line.manner and line.manner.is_kept and len(line.text) <= _MAX_KEPT_BYTES
+    return line.manner if is_short else None
+
+
+def _parse_line(text: bytes, manner: _Manner) -> Line | None:
+    match = _REQUEST_LINE.fullmatch(text)
+    if not match:
+        return None
+    method, path, query = match.groups(b"")
+    bucket, key, latest = parse_path(path.decode(), manner.host_bucket)
+    options = _options(method, query, latest, manner)
+    if options is None or not key:
+        return None
+    if manner.grant:
+        manner.grant.require(bucket, key)
+    ref = _make(ObjectRef, (bucket, key, options.version_id))
+    return Line(_make(ObjectRead, (ref, None, options)), method, path, query, text, manner)

@@ -8,18 +8,21 @@ from proxy.origin.ranges import ByteRange, Span
 from proxy.server.conditions import Validators
 from proxy.server.object_read import ReadOptions
 from proxy.server.responses import error_document
-from proxy.store.description import Description, header_lines
+from proxy.store.description import Outline, header_lines, parse_lines
 
 _NOTHING = Span(0, 0)
-_COMMON = b"Content-Length: %d\r\nAccept-Ranges: bytes\r\n%b%b"
-_WHOLE = b"HTTP/1.1 200 OK\r\n" + _COMMON
-_PART = b"HTTP/1.1 206 Partial Content\r\nContent-Range: bytes %d-%d/%d\r\n" + _COMMON
+_COMMON = b"Accept-Ranges: bytes\r\n%b%b"
+_WHOLE = b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n" + _COMMON
+_PART_START = (
+    b"HTTP/1.1 206 Partial Content\r\nContent-Range: bytes %d-%d/%d\r\nContent-Length: %d\r\n"
+)
+_PART = _PART_START + _COMMON
 _KEPT_IN_304 = ("etag", "last-modified", "cache-control", "expires", "x-amz-version-id")
 _X_CACHE = {outcome: f"X-Cache: {outcome}\r\n".encode() for outcome in Outcome}
 
 
 def plan(
-    options: ReadOptions, byte_range: ByteRange | None, description: Description, outcome: Outcome
+    options: ReadOptions, byte_range: ByteRange | None, description: Outline, outcome: Outcome
 ) -> tuple[bytes, Span]:
     """The head, less its date and its empty line, and the bytes that follow it.
 
@@ -27,16 +30,22 @@ def plan(
     """
     lines = description.lines
     if options.conditions and _is_unchanged(options, description):
-        kept = [header for header in description.headers if header[0].lower() in _KEPT_IN_304]
+        kept = [
+            header for header in parse_lines(description.lines) if header[0].lower() in _KEPT_IN_304
+        ]
         head = b"HTTP/1.1 304 Not Modified\r\n" + header_lines(kept) + _X_CACHE[outcome]
         return head, _NOTHING
     if options.overrides:
         replaced = {name.lower() for name in options.overrides}
-        kept = [header for header in description.headers if header[0].lower() not in replaced]
+        kept = [
+            header for header in parse_lines(description.lines) if header[0].lower() not in replaced
+        ]
         lines = header_lines([*kept, *options.overrides.items()])
 
     size = description.size
-    start, stop = span = Span(0, size) if byte_range is None else _satisfy(byte_range, size)
+    start, stop = span = (
+        _satisfy(byte_range, size) if byte_range else tuple.__new__(Span, (0, size))
+    )
     if stop - start == size:
         lines += description.whole_lines
         if options.wants_checksums:
@@ -48,6 +57,17 @@ def plan(
     return head, span if options.has_body else _NOTHING
 
 
+def plan_parts(options: ReadOptions, description: Outline, outcome: Outcome) -> bytes | None:
+    """What `plan` makes of any range short of the whole, to be filled with its first byte, its
+    last and its length. None if no such range would be sent."""
+    if description.size < 2 or not options.has_body:
+        return None
+    head, span = plan(options, ByteRange(0, 1), description, outcome)
+    rest = head.removeprefix(_PART_START % (0, 0, description.size, 1))
+    start = _PART_START.replace(b"/%d", b"/%d" % description.size)
+    return start + rest.replace(b"%", b"%%") if span.length else None
+
+
 def plan_error(error: S3Error) -> tuple[bytes, bytes]:
     """The head, as `plan` gives it, and the body."""
     body = error_document(error)
@@ -56,16 +76,16 @@ def plan_error(error: S3Error) -> tuple[bytes, bytes]:
     return status + header_lines(list(headers.items())), body
 
 
-def needs_bytes(options: ReadOptions, description: Description) -> bool:
+def needs_bytes(options: ReadOptions, description: Outline) -> bool:
     try:
         return not (options.conditions and _is_unchanged(options, description))
     except RequestError:
         return False
 
 
-def _is_unchanged(options: ReadOptions, description: Description) -> bool:
+def _is_unchanged(options: ReadOptions, description: Outline) -> bool:
     assert options.conditions is not None
-    headers = {name.lower(): value for name, value in description.headers}
+    headers = {name.lower(): value for name, value in parse_lines(description.lines)}
     current = Validators(headers.get("etag"), headers.get("last-modified"))
     if failure := options.conditions.failure(current):
         raise failure

@@ -18,6 +18,8 @@ _S3_PREFIX = "/s3"
 # Wider than what S3 lets anyone create today, since old buckets and other stores are laxer.
 _BUCKET_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:-]{0,254}")
 _RESERVED_BUCKETS = ("v1", "s3")
+# Most paths: a bucket and a key, with no prefix and nothing to decode.
+_PLAIN_PATH = re.compile(rf"/({_BUCKET_NAME.pattern})/([ -$&-~]{{0,{MAX_KEY_BYTES}}})")
 
 
 class Target(NamedTuple):
@@ -49,6 +51,10 @@ def parse_target(raw_target: str, host_bucket: str = "") -> Target:
 
 def parse_path(raw_path: str, host_bucket: str) -> tuple[str, str, bool]:
     """The bucket, the key, and whether the path is under the endpoint that always validates."""
+    if not host_bucket and (plain := _PLAIN_PATH.fullmatch(raw_path)):
+        bucket, key = plain.groups()
+        if bucket not in _RESERVED_BUCKETS:
+            return bucket, key, False
     # Where the host names the bucket, `s3/` begins a key.
     whole = raw_path if host_bucket else _strip(_S3_PREFIX, raw_path)
     path = _strip(_LATEST_PREFIX, whole)

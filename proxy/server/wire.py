@@ -13,10 +13,12 @@ from functools import lru_cache
 
 from proxy.cache.read import Read
 from proxy.origin.ranges import Span
+from proxy.server.turns import SLICE_BYTES, Turns
 from proxy.store.files import Extent, Piece
 
 # What is copied at once where sendfile cannot be used.
 _COPY_BYTES = 2**18
+_TURNS = Turns()  # each worker's own
 
 
 @lru_cache(maxsize=1)
@@ -28,10 +30,19 @@ def end_of_head() -> bytes:
     return _date_line(int(time.time()))
 
 
+def _send_file(sock: socket.socket, extent: Extent) -> int:
+    file, (start, stop) = extent
+    length = stop - start
+    if length > SLICE_BYTES:
+        length = min(length, _TURNS.most_at_once())
+    return os.sendfile(sock.fileno(), file.fd, start, length)
+
+
 class Wire:
     def __init__(self, transport: asyncio.Transport) -> None:
         self.transport = transport
         self.writes = 0  # it changes whenever bytes may have gone out
+        self.posted = b""  # a response in the outbox, which nothing may overtake
         self._write = transport.write
         self._in_hand = 0  # the length of a piece in memory that waits for room
         self.paused = False
@@ -63,6 +74,12 @@ class Wire:
     def write(self, data: bytes) -> None:
         self.writes += 1
         self._write(data)
+        _TURNS.has_sent_short = True
+
+    def send_posted(self) -> None:
+        response, self.posted = self.posted, b""
+        if response and not self.transport.is_closing():
+            self.write(response)
 
     def pause(self) -> None:
         self.paused = True
@@ -82,6 +99,7 @@ class Wire:
 
     def close(self) -> None:
         """Send what is buffered, and close without waiting for the client."""
+        self.send_posted()
         if self.transport.is_closing():
             return
         if not self._can_sendfile:
@@ -116,8 +134,11 @@ class Wire:
         self.writes += 1
         if not isinstance(piece, Extent):
             self.transport.write(head + piece if head else piece)
+            _TURNS.has_sent_short |= bool(head)
             return len(piece)
         file, (start, stop) = piece
+        if head and stop - start <= SLICE_BYTES:
+            _TURNS.has_sent_short = True
         sock = self._socket or self._own_socket()
         try:
             if sock is None:
@@ -125,7 +146,7 @@ class Wire:
             if head and not self.paused:  # the kernel holds it, to go in one packet with the body
                 head = head[sock.send(head, socket.MSG_MORE) :]
             if not (head or self.paused):
-                return os.sendfile(sock.fileno(), file.fd, start, stop - start)
+                return _send_file(sock, piece)
         except OSError:
             pass  # a full socket, or a failure that the next attempt meets too
         if head:
@@ -140,8 +161,9 @@ class Wire:
         sent = self.send_now(head, piece)
         if isinstance(piece, Extent):
             file, (start, stop) = piece
+            count: int | None = sent
             while start + sent < stop:
-                await self._writable()
+                await self._writable(has_room=count == SLICE_BYTES)
                 count = self._continue(Extent(file, Span(start + sent, stop)))
                 if count == 0:
                     break
@@ -153,9 +175,8 @@ class Wire:
         if self._socket is None:
             return self.send_now(b"", extent)
         try:
-            start, stop = extent.span
             self.writes += 1
-            return os.sendfile(self._socket.fileno(), extent.file.fd, start, stop - start)
+            return _send_file(self._socket, extent)
         except BlockingIOError:
             return None
         except (ConnectionError, TimeoutError) as error:
@@ -169,9 +190,9 @@ class Wire:
         if self.transport.is_closing():
             raise ConnectionResetError("the client has gone")
 
-    async def _writable(self) -> None:
+    async def _writable(self, *, has_room: bool) -> None:
         await self._drain()
-        if self._socket is None:
+        if has_room or self._socket is None:
             await asyncio.sleep(0)  # let other connections have a turn
         else:
             self._loop.add_writer(self._socket.fileno(), self._wake)

@@ -5,7 +5,10 @@ import multiprocessing
 import os
 import sys
 
+import pytest
+
 from proxy.server.run import serve
+from tests.support.cards import use_cards
 from tests.support.proxies import ProxyProcess
 from tests.support.waiting import PATIENCE, wait_until
 
@@ -13,7 +16,9 @@ _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(["pytest", __name__])
 
 
-def _serve(settings, log):
+def _serve(settings, log, with_cards):
+    if with_cards:
+        use_cards(pytest.MonkeyPatch())
     with log.open("ab") as file:
         os.dup2(file.fileno(), sys.stderr.fileno())
     logging.basicConfig(level=logging.INFO)
@@ -21,16 +26,22 @@ def _serve(settings, log):
 
 
 class ForkedProxy(ProxyProcess):
+    with_cards = False
+
     def __init__(self, settings, directory):
         self._log = directory / "warmget.log"
         self._log.write_bytes(b"")
-        self.process = _Process(target=_serve, args=(settings, self._log))
+        self.process = _Process(target=_serve, args=(settings, self._log, self.with_cards))
         self.process.start()
         try:
             self.url = wait_until(self._announced_url, "the proxy listens")
         except BaseException:
             self.kill()
             raise
+
+
+class CardedProxy(ForkedProxy):
+    with_cards = True
 
 
 class _Process(_context.Process):

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from tests.faults.checks import assert_no_leak, object_files
-from tests.faults.forked import ForkedProxy
+from tests.faults.forked import CardedProxy, ForkedProxy
 from tests.faults.load import Load
 from tests.support.waiting import wait_until
 
@@ -50,17 +50,19 @@ def kill_worker(world, chance):
 
 
 @pytest.mark.timeout(60 + 5 * ROUNDS)
-def test_a_kill_leaves_no_wrong_byte_no_old_object_and_no_leak(make_world):
-    """Each round kills a worker, and later the whole server."""
+def test_a_kill_leaves_no_wrong_byte_no_old_object_and_no_leak(make_world, monkeypatch):
+    """Each round kills a worker, and later the whole server. Every other run keeps cards."""
     world, chance = make_world(**SETTINGS), random.Random(SEED)
     load = Load(world, SEED)
-    for _ in range(ROUNDS):
+    for number in range(ROUNDS):
         with load.running():
             load.advance(40)
             kill_worker(world, chance)
             load.advance(30)
             kill_server(world)
         assert "Traceback" not in world.proxy.log
+        proxy = ForkedProxy if number % 2 else CardedProxy
+        monkeypatch.setattr("tests.support.world.ProxyProcess", proxy)
         world.start()
         load.check_every_key()
         assert_no_leak(world)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import pytest
 
+from tests.faults.forked import CardedProxy
 from tests.support.payloads import payload
 from tests.support.scale import SCALE
 from tests.support.workers import workers_of
@@ -121,7 +122,12 @@ def stale(reads, writes):
 
 
 @pytest.mark.timeout(120 * SCALE)
-def test_no_read_on_two_workers_is_older_than_a_write_that_it_must_see(make_world):
+@pytest.mark.parametrize("cards", [False, True], ids=["hot", "cards"])
+def test_no_read_on_two_workers_is_older_than_a_write_that_it_must_see(
+    make_world, monkeypatch, cards
+):
+    if cards:
+        monkeypatch.setattr("tests.support.world.ProxyProcess", CardedProxy)
     race = Race(make_world(process=True, server={"workers": 2}))
     race.run()
     validated = [read for read in race.reads if read.validated]
@@ -130,4 +136,5 @@ def test_no_read_on_two_workers_is_older_than_a_write_that_it_must_see(make_worl
     assert stale(race.reads, [write for write in race.writes if write.through_proxy]) == []
     # Plain reads may miss a write out of band. That some do shows that the check can see it.
     assert stale(race.reads, race.writes)
+    assert bool((race.world.settings.cache.dir / "index.cards").stat().st_size) == cards
     assert len(race.reads) > 0.9 * READERS * READS_EACH

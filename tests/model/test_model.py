@@ -12,6 +12,7 @@ from proxy.origin.ranges import ByteRange
 from proxy.store import doubts
 from tests.model.machine import Machine
 from tests.model.reference import BreachError
+from tests.support.cards import use_cards
 from tests.support.scale import SCALE
 
 pytestmark = pytest.mark.timeout(120 * SCALE)
@@ -38,6 +39,12 @@ def test_every_answer_is_one_that_the_model_allows(scripted, hit_lane):
     print(dict(tally))
     situations = {"HIT", "MISS", "VALIDATED", "REFRESHED", 404, "held downloads", "restarts"}
     assert situations <= set(+tally)
+
+
+def test_every_answer_from_a_card_is_one_that_the_model_allows(scripted, monkeypatch):
+    by_card = use_cards(monkeypatch)
+    tell_stories(scripted, 8 * SCALE)
+    assert by_card.total()
 
 
 async def open_whatever_is_there(remote, span):
