@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import truediv
 from statistics import median
 from typing import Self
 
@@ -87,9 +88,13 @@ class Figure:
     peer: Series
     target: Target
     point: Point | None = None
+    # For a ratio that is close to its target, on a host whose speed drifts by more than the gap.
+    by_round: bool = False
 
     def row(self) -> str:
         ours, peer = median(self.ours.values), median(self.peer.values)
+        if self.by_round:
+            ours, peer = median(map(truediv, self.ours.values, self.peer.values)), 1
         return _row(
             self.name,
             str(self.ours),
@@ -105,7 +110,8 @@ class Figure:
 _VERDICTS = {True: "yes", False: "**no**"}
 
 LEGEND = (
-    "Values are medians, with the lowest and highest round in brackets. The last two columns "
+    "Values are medians, with the lowest and highest round in brackets. For warm reads the "
+    "ratio is the median of each round's. The last two columns "
     "give warmget / peer. Where the load core is near 100% busy it, not the server, is the limit."
 )
 

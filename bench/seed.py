@@ -13,7 +13,7 @@ from proxy.config.settings import CacheSettings, OriginSettings
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.s3.headers import describe
 from proxy.origin.s3.origin import S3Origin
-from proxy.store import changes
+from proxy.store import changes, dealing
 from proxy.store.description import Description
 from proxy.store.store import Store
 from proxy.store.transaction import Transaction
@@ -31,10 +31,12 @@ def seed(directory: Path, size: int, origin: Server, objects: Sequence[Object]) 
             Store(volume),
         )
         source = remote.source(objects[0].bucket)
+        dealer = asyncio.create_task(dealing.keep_dealing(volume, store.change))
         try:
             for start in range(0, len(objects), _BATCH):
                 await store.change(partial(_insert, source, objects[start : start + _BATCH]))
         finally:
+            dealer.cancel()
             await store.close()
             await remote.close()
 

@@ -1,5 +1,6 @@
 -- Sends requests picked at random from a file, in which a NUL ends each one.
 -- Given a count, it numbers the key of the one request itself: at random, or on from `first`.
+-- Given a negative one, it moves each request's range to a new offset below that many bytes.
 
 -- Made beforehand, since at 4 KiB wrk has hardly more time for a request than the server has.
 local RING = 8192
@@ -16,7 +17,13 @@ function init(arguments)
     delay = function() return pause end
   end
   math.randomseed(tonumber(arguments[3]))
-  next_request = count and numbered(texts[1], count, first) or ring_of(texts)
+  if not count then
+    next_request = ring_of(texts)
+  elseif count < 0 then
+    next_request = wandering(texts, -count)
+  else
+    next_request = numbered(texts[1], count, first)
+  end
 end
 
 function request()
@@ -44,6 +51,19 @@ function numbered(text, count, first)
     sent = sent + 1
     local number = first and (first + sent) % count or math.random(count) - 1
     return string.format("%s%07d%s", before, number, after)
+  end
+end
+
+function wandering(texts, size)
+  local parts = {}
+  for place, text in ipairs(texts) do
+    local before, first, last, after = text:match("^(.-bytes=)(%d+)%-(%d+)(.*)$")
+    parts[place] = { before, last - first, after }
+  end
+  return function()
+    local before, length, after = unpack(parts[math.random(#parts)])
+    local first = math.random(size - length) - 1
+    return string.format("%s%d-%d%s", before, first, first + length, after)
   end
 end
 

@@ -13,7 +13,7 @@ from tempfile import NamedTemporaryFile
 
 from bench import boto_requests
 from bench.checks import BenchError, find_tool
-from bench.objects import KIB, Object, Readable
+from bench.objects import KIB, Object, Part, Readable
 from bench.processes import Server
 from bench.rounds import Turn, measuring
 
@@ -79,3 +79,10 @@ def numbered(
     numbering = [len(objects)] if in_order_from is None else [len(objects), in_order_from]
     with load(server, objects[:1], connections) as first_only:
         yield replace(first_only, numbering=numbering)
+
+
+@contextmanager
+def wandering(server: Server, parts: Sequence[Part], connections: int) -> Iterator[Load]:
+    """Ranges as long as these, each at a new offset in their objects. Signatures are not true."""
+    with load(server, parts[:64], connections) as fixed:
+        yield replace(fixed, numbering=[-parts[0].whole.size])

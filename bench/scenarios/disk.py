@@ -1,6 +1,7 @@
 """Small hits' 99th percentile while other clients read objects that are not in the page cache."""
 
 import os
+import random
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -10,27 +11,27 @@ from threading import Event
 from bench import client, servers, wrk
 from bench.checks import BenchError
 from bench.figures import NO_TARGET, Figure, Series, at_most_times
-from bench.objects import KIB, MIB, Object, dataset
+from bench.objects import KIB, MIB, Object, dataset, size_name
+from bench.page_cache import drop_pages, page_in
 from bench.processes import Server
 from bench.rounds import Plan, Turn, interleave
 
-LARGE = 16 * MIB
 # Some 6,000 small GETs a second.
 CONNECTIONS, PAUSE_MILLISECONDS = 8, 1
 
 
-def disk(plan: Plan) -> Iterator[Figure]:
-    small, large = dataset(4 * KIB, 500), dataset(LARGE, 16)
+def disk(plan: Plan, size: int, count: int, readers: int) -> Iterator[Figure]:
+    hot, others = dataset(4 * KIB, 500), dataset(size, count)
     with ExitStack() as stack:
         origin = stack.enter_context(servers.origin())
         warmget = stack.enter_context(servers.warmget(origin, plan))
         nginx = stack.enter_context(servers.nginx(origin, "aio threads; aio_write on;"))
         take = {}
         for server in (warmget, nginx):
-            for _ in range(2):
-                client.read(server, [*small, *large], connections=4)
-            load = stack.enter_context(wrk.load(server, small, CONNECTIONS, PAUSE_MILLISECONDS))
-            take[server] = partial(_turn, server, load, large)
+            for objects in (others, others[:16], hot, hot):
+                client.read(server, objects, connections=4)
+            load = stack.enter_context(wrk.load(server, hot, CONNECTIONS, PAUSE_MILLISECONDS))
+            take[server] = partial(_turn, server, load, others, readers)
         os.sync()  # only clean pages can be dropped
         results = interleave(
             plan,
@@ -39,41 +40,44 @@ def disk(plan: Plan) -> Iterator[Figure]:
             partial(take[nginx], from_disk=True),
         )
     ours, in_memory, peer = (Series([turn.p99 * 1000 for turn in turns]) for turns in results)
-    name = "Warm 4 KiB beside 16 MiB reads from disk, p99, ms"
+    name = f"Warm 4 KiB beside {size_name(size)} reads from disk, p99, ms"
     yield Figure(name, ours, "the same from memory", in_memory, NO_TARGET)
     yield Figure(name, ours, "nginx, `aio threads`", peer, at_most_times(1.5))
 
 
-def _turn(server: Server, load: wrk.Load, large: Sequence[Object], *, from_disk: bool) -> Turn:
+def _turn(
+    server: Server, load: wrk.Load, others: Sequence[Object], readers: int, *, from_disk: bool
+) -> Turn:
     done = Event()
+    is_large = others[0].size >= MIB
 
-    def read_large() -> None:
-        # The small reads' client shares this core, and its wait is not the server's latency.
+    def read_others() -> None:
+        # The hot reads' client shares this core, and its wait is not the server's latency.
         os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
         while not done.is_set():
-            if from_disk:
-                _drop_pages(server)
-            client.read(server, large, connections=2)
+            if from_disk and is_large:  # the few large objects are read over and over
+                drop_pages(server, least_size=others[0].size)
+            client.read(server, random.sample(others, min(len(others), 200)), readers)
 
+    if from_disk:
+        drop_pages(server, least_size=others[0].size if is_large else 0)
+    else:
+        page_in(server)
+    load.run(0.3)  # the hot objects are in memory either way
     before = server.disk_read_bytes()
     with ThreadPoolExecutor(1) as pool:
-        reading = pool.submit(read_large)
+        reading = pool.submit(read_others)
         try:
             turn = load.run(1.0)
         finally:
             done.set()
         reading.result()
-    if from_disk and server.disk_read_bytes() - before < LARGE:
+    if from_disk and server.disk_read_bytes() - before < 2 * MIB:
         raise BenchError(f"{server.name} read nothing from the disk: is TMPDIR in memory?")
     return turn
 
 
-def _drop_pages(server: Server) -> None:
-    assert server.folder is not None
-    for path in server.folder.rglob("*"):
-        if path.is_file() and path.stat().st_size >= LARGE:
-            with path.open("rb") as file:
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
-CASES = {"16MiB": disk}
+CASES = {
+    "16MiB": partial(disk, size=16 * MIB, count=16, readers=2),
+    "2KiB": partial(disk, size=2 * KIB, count=30_000, readers=8),
+}

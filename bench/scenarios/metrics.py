@@ -48,7 +48,14 @@ def metrics(plan: Plan) -> Iterator[Figure]:
             expect("the hits were counted", _requests_counted(server) >= answered, counts)
     expect("origin traffic during warm reads", served, Counters())
     ours, peer = (Series.of(turns, lambda turn: turn.rate) for turns in results)
-    yield Figure("Warm 4 KiB, scraped, GETs/s", ours, "no counting", peer, at_least_times(0.95))
+    yield Figure(
+        "Warm 4 KiB, scraped, GETs/s",
+        ours,
+        "no counting",
+        peer,
+        at_least_times(0.95),
+        by_round=True,
+    )
 
 
 def _requests_counted(server: Server) -> int:

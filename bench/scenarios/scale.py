@@ -2,7 +2,6 @@
 
 import os
 import random
-import subprocess
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +12,9 @@ from tempfile import TemporaryDirectory
 from bench import client, servers, wrk
 from bench.checks import expect
 from bench.figures import Figure, Series, at_least_times, below
-from bench.machine import CORES
 from bench.objects import KIB, MIB, Object, dataset
 from bench.origin import Counters
+from bench.page_cache import page_in
 from bench.processes import Server
 from bench.rounds import Plan, interleave
 from bench.seed import seed
@@ -23,7 +22,7 @@ from bench.seed import seed
 SIZE = 2 * KIB
 CONNECTIONS = 32
 # No cache of open files can hold a million, and one that misses only costs.
-NGINX_TUNING = "tcp_nopush on; open_file_cache off;"
+NGINX_TUNING = "sendfile off; open_file_cache off;"
 
 
 def scale(plan: Plan) -> Iterator[Figure]:
@@ -52,8 +51,9 @@ def scale(plan: Plan) -> Iterator[Figure]:
             servers.counting(origin) as served,
         ):
             at_start = warmget.peak_resident_bytes()
-            _page_in(warmget, nginx)
-            ours.run(5)  # until its maps are full
+            page_in(warmget, nginx)
+            for load in (theirs, ours):
+                load.run(5)
             turns = partial(ours.run, 1), partial(theirs.run, 1)
             results = interleave(plan, *turns, short=True)
             for server in (warmget, nginx):
@@ -62,19 +62,9 @@ def scale(plan: Plan) -> Iterator[Figure]:
         expect("origin traffic during warm reads", served, Counters())
         yield Figure(f"{name}, peak resident, MiB", *_beside(resident, "at the start"), below(300))
         rate, peer = (Series.of(turns, lambda turn: turn.rate) for turns in results)
-        yield Figure(f"{name}, random GETs/s", rate, "nginx", peer, at_least_times(0.8))
-
-
-def _page_in(*caches: Server) -> None:
-    """Read every file, since a host may reclaim pages that lay idle while the other was filled."""
-    script = 'find "$0" -type f -print0 | xargs -0 -n 2000 -P 8 cat >/dev/null'
-    for _ in range(2):  # the second pass is quick, and leaves the two equally recent
-        readers = [subprocess.Popen(_on_all_cores(script, str(each.folder))) for each in caches]
-        expect("exit statuses of the readers", {reader.wait() for reader in readers}, {0})
-
-
-def _on_all_cores(script: str, argument: str) -> list[str]:
-    return ["taskset", "-c", ",".join(map(str, CORES)), "sh", "-c", script, argument]
+        yield Figure(
+            f"{name}, random GETs/s", rate, "nginx", peer, at_least_times(0.8), by_round=True
+        )
 
 
 def _beside(values: list[list[float]], peer_name: str) -> tuple[Series, str, Series]:

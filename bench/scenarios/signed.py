@@ -29,7 +29,9 @@ def signed(plan: Plan) -> Iterator[Figure]:
         expect("an unsigned read is refused", _refuses_unsigned(checking, objects[0]), True)
     expect("origin traffic during warm reads", served, Counters())
     ours, peer = (Series.of(turns, lambda turn: turn.rate) for turns in results)
-    yield Figure("Warm 4 KiB, signed, GETs/s", ours, "unchecked", peer, at_least_times(0.6))
+    yield Figure(
+        "Warm 4 KiB, signed, GETs/s", ours, "unchecked", peer, at_least_times(0.6), by_round=True
+    )
 
 
 @contextmanager

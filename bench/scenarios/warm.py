@@ -20,13 +20,13 @@ RANGED_SIZE, RANGED_OBJECTS = 64 * MIB, 4
 
 # For each size: how many to read among, the least ratio to nginx, and nginx's fastest settings.
 SIZES = {
-    4 * KIB: (2000, 1.2, "tcp_nopush on;"),
+    4 * KIB: (2000, 1.2, "sendfile off;"),
     128 * KIB: (2000, 1.0, "tcp_nopush off;"),
     8 * MIB: (32, 1.0, "tcp_nopush on; sendfile_max_chunk 0;"),
 }
 
 
-def warm(plan: Plan, size: int, *, ranged: bool) -> Iterator[Figure]:
+def warm(plan: Plan, size: int, *, ranged: bool, repeated: bool = True) -> Iterator[Figure]:
     count, ratio, nginx_tuning = SIZES[size]
     count //= 4 if plan.quick else 1
     objects: Sequence[Object]
@@ -45,7 +45,7 @@ def warm(plan: Plan, size: int, *, ranged: bool) -> Iterator[Figure]:
         contenders = [stack.enter_context(each) for each in starting]
         for server in contenders:
             client.read(server, objects, connections=4)
-        turns = [stack.enter_context(warmed(server, reads)) for server in contenders]
+        turns = [stack.enter_context(warmed(server, reads, repeated)) for server in contenders]
         with servers.counting(origin) as served:
             results = interleave(plan, *turns, short=True)
             for server in contenders:
@@ -53,20 +53,26 @@ def warm(plan: Plan, size: int, *, ranged: bool) -> Iterator[Figure]:
     expect("origin traffic during warm reads", served, Counters())
 
     name = f"Warm {size_name(size)}{' ranges' if ranged else ''}"
+    name += "" if repeated else ", never repeated"
     ours, nginx, *others = (Series.of(turns, lambda turn: turn.rate) for turns in results)
     point = None if ranged else Point(THROUGHPUT, size / KIB, scale=size / MIB)
-    yield Figure(f"{name}, GETs/s", ours, "nginx", nginx, at_least_times(ratio), point)
+    yield Figure(
+        f"{name}, GETs/s", ours, "nginx", nginx, at_least_times(ratio), point, by_round=True
+    )
     for server, rates in zip(contenders[2:], others, strict=True):
-        yield Figure(f"{name}, GETs/s", ours, server.name, rates, NO_TARGET, point)
+        yield Figure(f"{name}, GETs/s", ours, server.name, rates, NO_TARGET, point, by_round=True)
     ours, nginx = (Series([turn.p99 * 1000 for turn in turns]) for turns in results[:2])
-    yield Figure(f"{name}, p99, ms", ours, "nginx", nginx, at_most_times(1.5))
+    yield Figure(f"{name}, p99, ms", ours, "nginx", nginx, at_most_times(1.5), by_round=True)
 
 
 @contextmanager
-def warmed(server: Server, reads: Sequence[Readable]) -> Iterator[Callable[[], Turn]]:
+def warmed(
+    server: Server, reads: Sequence[Readable], repeated: bool = True
+) -> Iterator[Callable[[], Turn]]:
     """Fill the server's cache, and give the function that takes one turn against it."""
     # Many short turns, since the host's speed drifts from one second to the next.
-    seconds = 0.5
+    # At 128 KiB a new connection's window takes some hundreds of answers to open.
+    seconds = 1.5 if 64 * KIB < reads[0].size < MIB else 0.5
     # Twice, because a server opens and checks a cached file on its first hit.
     for _ in range(2):
         client.read(server, reads, connections=4)
@@ -74,7 +80,12 @@ def warmed(server: Server, reads: Sequence[Readable]) -> Iterator[Callable[[], T
         chosen = random.choices(reads, k=int(seconds * 3000 * MIB / reads[0].size))
         yield partial(client.read, server, chosen, CONNECTIONS)
     else:
-        with wrk.load(server, reads, CONNECTIONS) as load:
+        parts = [read for read in reads if isinstance(read, Part) and not repeated]
+        with (
+            wrk.wandering(server, parts, CONNECTIONS)
+            if parts
+            else wrk.load(server, reads, CONNECTIONS)
+        ) as load:
             yield partial(load.run, seconds)
 
 
@@ -83,3 +94,5 @@ CASES = {
     for suffix in ("", "-ranges")
     for size in SIZES
 }
+# warmget keeps short ranges that are read again in memory. This is what the others cost.
+CASES["4KiB-new-ranges"] = partial(warm, size=4 * KIB, ranged=True, repeated=False)
