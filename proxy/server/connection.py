@@ -157,6 +157,8 @@ class Connection(asyncio.Protocol):
         try:
             await rest
         except BaseException as error:
+            # The task's error leads back here, and that cycle would keep the object's file open.
+            self._finishing, self._deaf = None, True
             transport.abort()  # a body that merely stops short leaves the client waiting
             if not isinstance(error, ConnectionError):
                 raise
