@@ -106,8 +106,11 @@ class Catalog:
         return None if ref in self._hot else card
 
     def may_wait(self, ref: ObjectRef) -> bool:
-        """Whether looking this up is likely to hold up the event loop."""
-        return self._waits.are_long and ref not in self._hot
+        """Whether looking this up is likely to hold up the event loop.
+
+        A cache too small for cards has an index that stays in memory.
+        """
+        return self._waits.are_long and self._cards.are_kept and ref not in self._hot
 
     def adopt(self, ref: ObjectRef, row: Row, stamp: int) -> Entry:
         """The entry for a row that was just inserted, and left the given stamp."""

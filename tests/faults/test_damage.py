@@ -166,8 +166,9 @@ def test_deleting_files_under_busy_workers_is_harmless(make_world):
     world = make_world(process=True, server={"workers": 2})
     kept, load, root = give_user_data(world), Load(world, seed=0), world.settings.cache.dir
     for number, pattern in enumerate(["index.db-wal", "index.db-shm", "."], 1):
+        load.check_every_key()  # not under load, where a write may rightly cut a read off
         with load.running():
-            load.check_every_key()
+            load.advance(40)
             delete(root, pattern)
             wait_until(lambda n=number: world.proxy.log.count(LOUD_WARNING) >= n, "it is noticed")
         load.check_every_key()

@@ -9,7 +9,11 @@ import pytest
 
 from proxy.store import catalog
 from proxy.store.waits import DiskWaits
+from tests.support.cards import use_cards
 from tests.support.waiting import PATIENCE
+from tests.support.world import BLOCK
+
+BODY = bytes(2 * BLOCK)  # too large for a card
 
 
 @pytest.fixture
@@ -45,18 +49,19 @@ def test_a_look_up_that_waits_for_the_disk_holds_up_no_hot_object(make_world, mo
             released.wait()
         return select_row(connection, ref, waits)
 
+    use_cards(monkeypatch)
     world = make_world()
     for key in ("hot", "cold"):
-        world.warm(key, key.encode())
+        world.warm(key, BODY)
     world.restart()
-    assert world.get("hot").served == ("HIT", b"hot")
+    assert world.get("hot").served == ("HIT", BODY)
     for module in ("catalog", "lookahead"):
         monkeypatch.setattr(f"proxy.store.{module}.select_row", slow_select)
     monkeypatch.setattr(DiskWaits, "are_long", property(lambda _: True, lambda *_: None), False)
     try:
         cold = world.begin_get("cold")
         assert reached.wait(PATIENCE)
-        assert world.get("hot").served == ("HIT", b"hot")
+        assert world.get("hot").served == ("HIT", BODY)
     finally:
         released.set()
-    assert cold.finish().served == ("HIT", b"cold")
+    assert cold.finish().served == ("HIT", BODY)
