@@ -17,7 +17,8 @@ from proxy.server.limits import MAX_HEADERS
 VERSION = b" HTTP/1.1\r\n"
 
 _HEADERS = re.compile(rb"(?:[A-Za-z0-9_.-]+: [ -~]*\r\n)+\r\n")
-_PRINTABLE = bytes(range(ord(" "), ord("~") + 1))
+# Under this table, only printable text stays ASCII.
+_MARK_UNPRINTABLE = bytes(byte if ord(" ") <= byte <= ord("~") else 0xFF for byte in range(256))
 _MAX_LENGTHS = 256
 _MAX_OF_ONE_LENGTH = 4
 
@@ -63,7 +64,7 @@ class Patterns(Generic[Meaning]):
         for pattern in self._by_length.get(len(data) - start, ()):
             if pattern.read_stretches(data, start) == pattern.stretches:
                 values = pattern.read_holes(data, start)
-                if b"".join(values).translate(None, _PRINTABLE):
+                if not b"".join(values).translate(_MARK_UNPRINTABLE).isascii():
                     return None, ()
                 return pattern.meaning, values + pattern.constants
         return self.match(data, start) if self._learn(data, start) else (None, ())

@@ -18,6 +18,9 @@ from proxy.store.files import Extent, Piece
 
 # What is copied at once where sendfile cannot be used.
 _COPY_BYTES = 2**18
+# A head is held back to share a packet with its body, but not on a young connection: Linux is then
+# slow to widen the client's window, and each response of 128 KiB or more stalls on it.
+_OPENING_WRITES = 64
 _TURNS = Turns()  # each worker's own
 
 
@@ -143,8 +146,9 @@ class Wire:
         try:
             if sock is None:
                 return self.send_now(head, file.read(Span(start, min(stop, start + _COPY_BYTES))))
-            if head and not self.paused:  # the kernel holds it, to go in one packet with the body
-                head = head[sock.send(head, socket.MSG_MORE) :]
+            if head and not self.paused:
+                flags = socket.MSG_MORE if self.writes > _OPENING_WRITES else 0
+                head = head[sock.send(head, flags) :]
             if not (head or self.paused):
                 return _send_file(sock, piece)
         except OSError:
