@@ -25,7 +25,7 @@ def main() -> int:
     # Unwind as on Ctrl-C, so that no server or cache is left behind.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print(f"{machine.describe()}, boto3 {boto3.__version__}.\n")
-    print(f"Up to {plan.rounds} interleaved rounds. {figures.LEGEND}\n")
+    print(f"The contenders take turns, in rounds. {figures.LEGEND}\n")
     print(figures.table_head(), flush=True)
     results: list[figures.Figure] = []
     measured = [run(name, case, plan, results) for name, case in cases.items()]

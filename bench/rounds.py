@@ -58,9 +58,9 @@ def interleave(
 ) -> list[list[T]]:
     """Each contender's results. The order flips every round, so that drift favours no one.
 
-    `short` turns get three times the rounds.
+    `short` turns get six times the rounds.
     """
-    rounds = plan.rounds * 3 if short else plan.rounds
+    rounds = plan.rounds * 6 if short else plan.rounds
     results: list[list[T]] = [[] for _ in contenders]
     order = list(zip(contenders, results, strict=True))
     for _ in range(min(rounds, most_rounds or rounds)):

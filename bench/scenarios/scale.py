@@ -54,7 +54,7 @@ def scale(plan: Plan) -> Iterator[Figure]:
             page_in(warmget, nginx)
             for load in (theirs, ours):
                 load.run(5)
-            turns = partial(ours.run, 1), partial(theirs.run, 1)
+            turns = partial(ours.run, 0.5), partial(theirs.run, 0.5)
             results = interleave(plan, *turns, short=True)
             for server in (warmget, nginx):
                 client.compare(server, random.choice(objects))

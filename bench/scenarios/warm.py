@@ -47,21 +47,24 @@ def warm(plan: Plan, size: int, *, ranged: bool, repeated: bool = True) -> Itera
             client.read(server, objects, connections=4)
         turns = [stack.enter_context(warmed(server, reads, repeated)) for server in contenders]
         with servers.counting(origin) as served:
-            results = interleave(plan, *turns, short=True)
+            results = interleave(plan, *turns[:2], short=True)
+            slower = interleave(plan, turns[0], *turns[2:]) if turns[2:] else []
             for server in contenders:
                 client.compare(server, random.choice(reads))
     expect("origin traffic during warm reads", served, Counters())
 
     name = f"Warm {size_name(size)}{' ranges' if ranged else ''}"
     name += "" if repeated else ", never repeated"
-    ours, nginx, *others = (Series.of(turns, lambda turn: turn.rate) for turns in results)
+    ours, nginx, *rest = (Series.of(turns, lambda turn: turn.rate) for turns in results + slower)
     point = None if ranged else Point(THROUGHPUT, size / KIB, scale=size / MIB)
     yield Figure(
         f"{name}, GETs/s", ours, "nginx", nginx, at_least_times(ratio), point, by_round=True
     )
-    for server, rates in zip(contenders[2:], others, strict=True):
-        yield Figure(f"{name}, GETs/s", ours, server.name, rates, NO_TARGET, point, by_round=True)
-    ours, nginx = (Series([turn.p99 * 1000 for turn in turns]) for turns in results[:2])
+    for server, rates in zip(contenders[2:], rest[1:], strict=True):
+        yield Figure(
+            f"{name}, GETs/s", rest[0], server.name, rates, NO_TARGET, point, by_round=True
+        )
+    ours, nginx = (Series([turn.p99 * 1000 for turn in turns]) for turns in results)
     yield Figure(f"{name}, p99, ms", ours, "nginx", nginx, at_most_times(1.5), by_round=True)
 
 
@@ -71,8 +74,8 @@ def warmed(
 ) -> Iterator[Callable[[], Turn]]:
     """Fill the server's cache, and give the function that takes one turn against it."""
     # Many short turns, since the host's speed drifts from one second to the next.
-    # At 128 KiB a new connection's window takes some hundreds of answers to open.
-    seconds = 1.5 if 64 * KIB < reads[0].size < MIB else 0.5
+    # At 128 KiB a new connection's window takes a while to open.
+    seconds = 1.0 if 64 * KIB < reads[0].size < MIB else 0.5
     # Twice, because a server opens and checks a cached file on its first hit.
     for _ in range(2):
         client.read(server, reads, connections=4)
