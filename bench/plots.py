@@ -37,7 +37,7 @@ def _lines_by_plot(figures: Iterable[Figure]) -> dict[str, Lines]:
     for figure in figures:
         if point := figure.point:
             for label, series in (("warmget", figure.ours), (figure.peer_name, figure.peer)):
-                plots[point.plot][label][point.x] = median(series.values) * point.scale
+                plots[point.plot][label].setdefault(point.x, median(series.values) * point.scale)
     return plots
 
 

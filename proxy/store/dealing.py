@@ -35,7 +35,8 @@ _ROWS = f"SELECT {COLUMNS}, bucket, key, version_id FROM entries"
 # A row that damage has hidden from its name would not be dropped by a write.
 _NEXT_ROWS = f"""
     {_ROWS} AS this WHERE id < ? AND id = (
-        SELECT id FROM entries WHERE bucket = this.bucket AND key = this.key AND version_id = ''
+        SELECT id FROM entries
+        WHERE (bucket, key, version_id) = (this.bucket, this.key, this.version_id)
     ) ORDER BY id DESC LIMIT {_STEP_ROWS}
 """
 
