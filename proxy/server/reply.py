@@ -10,6 +10,7 @@ from proxy.server.object_read import ReadOptions
 from proxy.server.responses import error_document
 from proxy.store.description import Outline, header_lines, parse_lines
 
+_make = tuple.__new__  # a named tuple's own constructor takes twice as long
 _NOTHING = Span(0, 0)
 _COMMON = b"Accept-Ranges: bytes\r\n%b%b"
 _WHOLE = b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n" + _COMMON
@@ -30,22 +31,16 @@ def plan(
     """
     lines = description.lines
     if options.conditions and _is_unchanged(options, description):
-        kept = [
-            header for header in parse_lines(description.lines) if header[0].lower() in _KEPT_IN_304
-        ]
+        kept = [header for header in parse_lines(lines) if header[0].lower() in _KEPT_IN_304]
         head = b"HTTP/1.1 304 Not Modified\r\n" + header_lines(kept) + _X_CACHE[outcome]
         return head, _NOTHING
     if options.overrides:
         replaced = {name.lower() for name in options.overrides}
-        kept = [
-            header for header in parse_lines(description.lines) if header[0].lower() not in replaced
-        ]
+        kept = [header for header in parse_lines(lines) if header[0].lower() not in replaced]
         lines = header_lines([*kept, *options.overrides.items()])
 
     size = description.size
-    start, stop = span = (
-        _satisfy(byte_range, size) if byte_range else tuple.__new__(Span, (0, size))
-    )
+    start, stop = span = _satisfy(byte_range, size) if byte_range else _make(Span, (0, size))
     if stop - start == size:
         lines += description.whole_lines
         if options.wants_checksums:
@@ -58,8 +53,10 @@ def plan(
 
 
 def plan_parts(options: ReadOptions, description: Outline, outcome: Outcome) -> bytes | None:
-    """What `plan` makes of any range short of the whole, to be filled with its first byte, its
-    last and its length. None if no such range would be sent."""
+    """The head that `plan` gives any range short of the whole; None if none would be sent.
+
+    It has places for the range's first byte, its last and its length.
+    """
     if description.size < 2 or not options.has_body:
         return None
     head, span = plan(options, ByteRange(0, 1), description, outcome)
