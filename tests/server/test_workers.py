@@ -18,7 +18,7 @@ def world(make_world):
 
 
 def test_readers_on_both_workers_share_one_download_and_one_count(world):
-    workers = workers_of(world)
+    workers = workers_of(world, dialled=4)
     world.put("key", BODY)
     answer, body = world.origin.hold_answer(), world.origin.hold_body(at=4 * BLOCK)
     readers = [worker.begin_get("key") for worker in workers * 3]
@@ -96,7 +96,7 @@ def test_a_killed_worker_is_replaced_its_fill_taken_over_and_its_job_interrupted
 
 def begin_behind_a_held_check(world, count):
     """One reader whose HEAD has been answered but is held, and then others on every worker."""
-    workers = workers_of(world)
+    workers = workers_of(world, dialled=count + 2)
     world.warm("key", b"old")
     gate = world.origin.hold_answer(method="HEAD")
     first = workers[0].begin_get("key", "latest")
@@ -132,7 +132,7 @@ def test_a_failed_check_fails_the_readers_on_every_worker(world):
 
 
 def test_a_check_does_not_wait_for_a_dead_worker(world):
-    doomed, survivor = workers_of(world)
+    doomed, survivor = workers_of(world, dialled=2)
     world.warm("key", b"old")
     gate = world.origin.hold_answer(method="HEAD")
     lost = doomed.begin_get("key", "latest")

@@ -1,5 +1,6 @@
 """Clients that reach one chosen worker of a real server for certain."""
 
+import contextlib
 import http.client
 import json
 import os
@@ -21,11 +22,12 @@ class _PinnedExchange(Exchange):
 class Worker:
     """The kernel deals connections out, so each request redials until it gets this process."""
 
-    def __init__(self, world, process):
+    def __init__(self, world, process, dialled):
         self.world, self.process = world, process
+        self._spare = [self._reach() for _ in range(dialled)]
 
     def connect(self):
-        return wait_until(self._dial, "a connection reaches the worker")
+        return self._spare.pop() if self._spare else self._reach()
 
     def send(self, method, target, headers=None, body=None):
         return _PinnedExchange(self.connect(), method, target, headers, body)
@@ -45,16 +47,19 @@ class Worker:
 
     def catch_up(self):
         """Return once the worker's loop has taken in the requests that were sent before."""
-        for _ in range(3):
-            self.send("GET", "/_/health").finish()
+        with contextlib.closing(self.connect()) as connection:
+            for _ in range(3):
+                _ask_health(connection)
 
     def kill(self):
         os.kill(self.process.pid, signal.SIGKILL)
 
+    def _reach(self):
+        return wait_until(self._dial, "a connection reaches the worker")
+
     def _dial(self):
         connection = http.client.HTTPConnection(urlsplit(self.world.url).netloc, timeout=PATIENCE)
-        connection.request("GET", "/_/health")
-        connection.getresponse().read()
+        _ask_health(connection)
         ours = connection.sock.getsockname()
         if any(each.raddr == ours for each in self.process.net_connections("tcp4")):
             return connection
@@ -62,6 +67,15 @@ class Worker:
         return None
 
 
-def workers_of(world):
+def _ask_health(connection):
+    connection.request("GET", "/_/health")
+    connection.getresponse().read()
+
+
+def workers_of(world, dialled=0):
+    """Each with `dialled` connections ready.
+
+    On a busy machine, dialling takes longer than one worker waits for another's HEAD or GET.
+    """
     children = psutil.Process(world.proxy.process.pid).children()
-    return [Worker(world, child) for child in children]
+    return [Worker(world, child, dialled) for child in children]
