@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 # Nineteen digits hold any real offset, and keep `int` from being fed a megabyte of them.
 _SINGLE_RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})", re.IGNORECASE)
-# Ranged hits come this way, and a named tuple's own constructor takes twice as long.
-_make = tuple.__new__
 
 
 class Span(NamedTuple):
@@ -40,7 +38,7 @@ class ByteRange(NamedTuple):
         if not last:
             return cls(int(first))
         start, stop = int(first), int(last) + 1
-        return _make(cls, (start, stop)) if start < stop else None
+        return cls(start, stop) if start < stop else None
 
     def header(self) -> str:
         if self.start < 0 or self.stop == 0:
@@ -54,4 +52,4 @@ class ByteRange(NamedTuple):
             return Span(max(size + start, 0), size)
         if stop is None or stop > size:
             stop = size
-        return _make(Span, (start, stop)) if start < stop else None
+        return Span(start, stop) if start < stop else None

@@ -1,19 +1,16 @@
 """The lane's hits on small objects that are not hot: answered from a card, and then forgotten."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 
 from proxy.cache.cache import Cache
 from proxy.cache.outcome import Outcome
 from proxy.errors import S3Error
-from proxy.origin.ranges import ByteRange
-from proxy.server.outbox import Outbox
+from proxy.server.reads import Rest
 from proxy.server.receipts import Receipts
-from proxy.server.recogniser import Line
+from proxy.server.recogniser import Line, parse_range
 from proxy.server.reply import plan
 from proxy.server.wire import Wire
-
-_Rest = Coroutine[None, None, None]
 
 _HIT = Outcome.HIT
 
@@ -23,54 +20,53 @@ class CardHits:
         self,
         cache: Cache,
         receipts: Receipts,
-        answer_otherwise: Callable[[Wire, Line, ByteRange | None], _Rest],
+        answer_otherwise: Callable[[Wire, Line, bytes | None], Rest],
     ) -> None:
         self._cache = cache
         self._receipts = receipts
         self._answer_otherwise = answer_otherwise
-        self._outbox = Outbox()
         self._blocks = cache.store.blocks
         self._lookahead = cache.store.lookahead
         self._waits = cache.store.volume.directory.waits
         self._policy = cache.store.volume.policy
         self._hit_places = cache.buckets.traffic.hit_places
 
-    def serve(self, wire: Wire, line: Line, byte_range: ByteRange | None) -> bool | _Rest:
+    def serve(self, wire: Wire, line: Line, wanted: bytes | None) -> bool | Rest:
         """As `Lane.serve`."""
         try:
-            response = self._respond(line, byte_range, may_open=not self._waits.are_long)
+            response = self._respond(line, wanted, may_open=not self._waits.are_long)
         except BlockingIOError:
-            return self._serve_from_disk(wire, line, byte_range)
+            return self._serve_from_disk(wire, line, wanted)
         if response:
-            self._outbox.post(wire, response)
+            wire.write(response)
         return response is not None
 
-    async def _serve_from_disk(self, wire: Wire, line: Line, byte_range: ByteRange | None) -> None:
+    async def _serve_from_disk(self, wire: Wire, line: Line, wanted: bytes | None) -> None:
         response = None
         if not self._waits.are_long:
             await asyncio.sleep(0)  # the first try set the disk going, and may have been enough
-            response = self._respond_if_ready(line, byte_range)
+            response = self._respond_if_ready(line, wanted)
         if response is None:
             await self._lookahead.page_in_card(line.read.ref)
-            response = self._respond_if_ready(line, byte_range)
+            response = self._respond_if_ready(line, wanted)
         if response is None:  # it is damaged, or has just changed
-            await self._answer_otherwise(wire, line, byte_range)
+            await self._answer_otherwise(wire, line, wanted)
         else:
             await wire.send_bytes(response)
 
-    def _respond_if_ready(self, line: Line, byte_range: ByteRange | None) -> bytes | None:
+    def _respond_if_ready(self, line: Line, wanted: bytes | None) -> bytes | None:
         try:
-            return self._respond(line, byte_range, may_open=True)
+            return self._respond(line, wanted, may_open=True)
         except BlockingIOError:
             return None
 
-    def _respond(self, line: Line, byte_range: ByteRange | None, may_open: bool) -> bytes | None:
+    def _respond(self, line: Line, wanted: bytes | None, may_open: bool) -> bytes | None:
         """None if this is no plain hit by a card. Raises `BlockingIOError` if it needs the disk."""
         ref, _, options = line.read
         try:
             if options.latest or (card := self._cache.plain_card(ref)) is None:
                 return None
-            head, (start, stop) = plan(options, byte_range, card, _HIT)
+            head, (start, stop) = plan(options, parse_range(wanted), card, _HIT)
         except S3Error:
             return None
         body: bytes | bytearray | None = b""
@@ -81,4 +77,4 @@ class CardHits:
         if options.has_body:
             self._policy.on_read(card.id, start)
         ending = self._receipts.issue(self._hit_places(ref.bucket), stop - start)
-        return b"".join((head, ending, body if byte_range is None else body[start:stop]))
+        return b"".join((head, ending, body if wanted is None else body[start:stop]))

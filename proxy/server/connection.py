@@ -15,9 +15,9 @@ from proxy.server.crowd import Crowd, Wait
 from proxy.server.framing import Framing
 from proxy.server.handler import Handler
 from proxy.server.journal import Journal, Visit
-from proxy.server.lane import Lane, Rest
+from proxy.server.lane import Lane
 from proxy.server.limits import MAX_HEAD_BYTES, head_too_large
-from proxy.server.reads import finish_head, unexpected
+from proxy.server.reads import Rest, finish_head, unexpected
 from proxy.server.reply import plan_error
 from proxy.server.wire import Wire
 
@@ -66,9 +66,7 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         wire = self.wire
-        if wire.posted:
-            wire.send_posted()
-        if self._at_rest and self._lane and not wire.paused:
+        if self._at_rest and self._lane is not None and not wire.paused:
             writes = wire.writes
             try:
                 answer = self._lane.serve(data, wire)
@@ -86,9 +84,6 @@ class Connection(asyncio.Protocol):
             wire.transport.pause_reading()
         elif not self._deaf:
             self._hand_over(data)
-
-    def eof_received(self) -> None:
-        self.wire.send_posted()
 
     def close_when_idle(self) -> None:
         self._closing = True
@@ -110,7 +105,6 @@ class Connection(asyncio.Protocol):
     def refuse(self, error: S3Error) -> None:
         """Answer with this, and end the connection. No other response may be under way."""
         self._deaf, self._at_rest = True, False
-        self.wire.send_posted()
         head, body = plan_error(error)
         with Visit(self._journal, self.wire, "-", ""):
             self.wire.write(finish_head(head + b"Connection: close\r\n", len(body)) + body)

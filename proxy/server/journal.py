@@ -17,7 +17,9 @@ log = logging.getLogger(ACCESS_LOGGER)
 ERRORS = "errors"  # by class
 CUT_OFF = "cut_off"
 ID_HEADER = "x-amz-request-id"
-ID_LINE = ID_HEADER.encode() + b": %016X\r\n"  # of a request's number
+ID_LINE = ID_HEADER.encode() + b": %d\r\n"  # of a request's number
+# Sixteen digits look like S3's ids, and are formatted far faster than padded hexadecimal.
+_FIRST_NUMBERS = range(10**15, 9 * 10**15)
 
 # Any other parameter may be a signature or a token.
 _SHOWN_PARAMETERS = frozenset(
@@ -30,7 +32,7 @@ class Journal:
         self.tally = tally
         self.logs_access = logs_access
         # From a random start, so that workers and servers do not repeat each other.
-        self.numbers = itertools.count(secrets.randbits(63))
+        self.numbers = itertools.count(secrets.choice(_FIRST_NUMBERS))
 
 
 class Visit:
@@ -41,7 +43,7 @@ class Visit:
     ) -> None:
         """`number` is for a request whose response has already told its id."""
         self.number = number or next(journal.numbers)
-        self.id = f"{self.number:016X}"
+        self.id = str(self.number)
         self._journal = journal
         self._method = method
         self._target = target

@@ -1,7 +1,7 @@
 """Answering a GET or HEAD of an object, whether the lane or aiohttp took the request."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from functools import partial
 
 from proxy.cache.cache import Cache
@@ -16,6 +16,9 @@ from proxy.server.wire import Wire, end_of_head
 from proxy.store.description import Description
 
 log = logging.getLogger(__name__)
+
+# What is left to do for a request that the lane has taken. It may raise `ConnectionError`.
+Rest = Coroutine[None, None, None]
 
 _STATUS = slice(len("HTTP/1.1 "), len("HTTP/1.1 200"))
 

@@ -21,8 +21,8 @@ class Receipts:
         requests, served_bytes = places
         self._counts[requests] += 1
         self._counts[served_bytes] += length
-        self.number = next(self._numbers)
-        return (self._ending or self._new_ending()) % self.number
+        self.number = number = next(self._numbers)
+        return (self._ending or self._new_ending()) % number
 
     def _new_ending(self) -> bytes:
         self._ending = ID_LINE + end_of_head()

@@ -18,9 +18,8 @@ from proxy.origin.ranges import ByteRange
 from proxy.server.access.gate import Gate
 from proxy.server.access.hosts import BROWSER_HEADERS
 from proxy.server.access.stencils import Layout, Stencils
-from proxy.server.limits import MAX_HEADER_BYTES
 from proxy.server.object_read import OPTION_HEADERS, ObjectRead, ReadOptions, parse_options
-from proxy.server.patterns import VERSION, Patterns, Values
+from proxy.server.patterns import Pattern, Patterns, Values
 from proxy.server.target import parse_path, parse_query
 
 _REQUEST_LINE = re.compile(rb'(GET|HEAD) (/[!"$->@-~]*)(?:\?([!"$-~]*))?')
@@ -30,6 +29,7 @@ _DECLINED_HEADERS = frozenset(
     {"content-length", "transfer-encoding", "expect", "upgrade", "proxy-connection"}
     | {"sec-websocket-key1", "via", *BROWSER_HEADERS}
 )
+_MANNER_HEADERS = frozenset({"host", "connection", *OPTION_HEADERS})
 _MAX_KEPT = 2**14  # lines and manners together
 _MAX_KEPT_BYTES = 512  # of each
 
@@ -37,26 +37,26 @@ _MAX_KEPT_BYTES = 512  # of each
 _make = tuple.__new__
 
 
-class _Shape(Layout):
+class Shape(Layout):
     """What follows from a request's header names."""
 
     def __init__(self, names: tuple[str, ...]) -> None:
         super().__init__(names)
         # Host twice, since `itemgetter` gives a tuple only for several names.
-        self.option_names = ["host", "host", *({"connection", *OPTION_HEADERS} & set(names))]
+        self.option_names = ["host", *(_MANNER_HEADERS & set(names))]
         self.option_values = operator.itemgetter(*map(self.places.__getitem__, self.option_names))
         self.range = self.places.get("range")
         self.manners: dict[Values, _Manner] = {}
 
 
-def _shape(names: tuple[str, ...]) -> _Shape | None:
-    return _Shape(names) if "host" in names and _DECLINED_HEADERS.isdisjoint(names) else None
+def _shape(names: tuple[str, ...]) -> Shape | None:
+    return Shape(names) if "host" in names and _DECLINED_HEADERS.isdisjoint(names) else None
 
 
 class _Manner:
     """What follows from the headers that bear on a read, and the lines that have come with them."""
 
-    __slots__ = ("grant", "headers", "host_bucket", "is_kept", "lines", "ranges")
+    __slots__ = ("grant", "headers", "host_bucket", "is_kept", "lines")
 
     def __init__(self, gate: Gate, names: list[str], values: Values) -> None:
         self.headers = dict(zip(names, [value.decode().strip() for value in values], strict=True))
@@ -65,7 +65,6 @@ class _Manner:
         self.host_bucket = gate.hosts.bucket_in(host)
         self.is_kept = sum(map(len, values)) <= _MAX_KEPT_BYTES
         self.lines: dict[bytes, Line] = {}
-        self.ranges: dict[bytes, Line] = {}  # by the line, a line break and the Range header
 
 
 @lru_cache(maxsize=2**10)
@@ -85,59 +84,64 @@ class Line(msgspec.Struct, eq=False):
     query: bytes
     text: bytes = b""
     manner: _Manner | None = None
-    byte_range: ByteRange | None = None  # if it is kept for this range alone
-    memo: Any = None  # these two are for the lane
-    shortcut: Any = None
+    memo: Any = None  # for the lane
 
 
 class Recogniser:
     def __init__(self, gate: Gate) -> None:
         self._gate = gate
-        self._match = Patterns(lru_cache(maxsize=256)(_shape)).match
+        self.patterns = Patterns(lru_cache(maxsize=256)(_shape), _MANNER_HEADERS | {"range"})
         self._stencils = Stencils(gate.keyring) if gate.keyring else None
         self._kept: deque[tuple[dict[Any, Any], object]] = deque()
 
     def recognise(self, data: bytes) -> tuple[Line | None, ByteRange | None]:
-        end = data.find(VERSION)
-        if end < 0 or len(data) > MAX_HEADER_BYTES:
-            return None, None
-        shape, values = self._match(data, end)
+        """Both steps at once. The lane takes the second only if it has no shortcut."""
+        pattern, holes, gist = self.patterns.find(data)
+        line, wanted = self.read(pattern, holes, gist) if pattern else (None, None)
+        return line, parse_range(wanted)
+
+    def read(
+        self, pattern: Pattern[Shape], holes: Values, gist: bytes
+    ) -> tuple[Line | None, bytes | None]:
+        """The line and the Range header of what `patterns` has found, if it may come in."""
+        shape, values = pattern.meaning, holes + pattern.constants
         if shape is None:
             return None, None
+        text = gist[: len(gist) - pattern.telling_bytes]
         try:
             manner = shape.manners.get(shape.option_values(values)) or self._learn(shape, values)
-            text = data[:end]
-            line = byte_range = None
-            if shape.range is not None:
-                wanted = values[shape.range]
-                line = manner.ranges.get(b"\r\n".join((text, wanted)))
-                byte_range = line.byte_range if line else ByteRange.parse(wanted.decode().strip())
-            line = line or manner.lines.get(text) or _parse_line(text, manner)
-            if self._stencils and line:
-                grant = self._stencils.verify(
-                    line.method, line.path, line.query, shape, values, time.time()
-                )
-                grant.require(line.read.ref.bucket, line.read.ref.key)
+            line = manner.lines.get(text) or _parse_line(text, manner)
         except S3Error:
             return None, None
-        return line, byte_range
+        if line is None or (self._stencils and not self.admits(line, pattern, holes)):
+            return None, None
+        return line, None if shape.range is None else values[shape.range]
 
-    def keep(self, line: Line) -> None:
-        """Return this very line when it comes again, until newer ones crowd it out."""
-        if (manner := _keeper(line)) and line.text not in manner.lines:
+    def admits(self, line: Line, pattern: Pattern[Shape], holes: Values) -> bool:
+        """Where keys are in use: whether it is signed by one that may read the line's object."""
+        shape, values = pattern.meaning, holes + pattern.constants
+        assert shape is not None and self._stencils is not None
+        try:
+            now = time.time()
+            grant = self._stencils.verify(line.method, line.path, line.query, shape, values, now)
+            grant.require(line.read.ref.bucket, line.read.ref.key)
+        except S3Error:
+            return False
+        return True
+
+    def keep(self, line: Line) -> bool:
+        """Return this very line when it comes again, until newer ones crowd it out.
+
+        False if it, or the headers that bear on it, are too long for that.
+        """
+        manner = line.manner
+        if manner is None or not manner.is_kept or len(line.text) > _MAX_KEPT_BYTES:
+            return False
+        if line.text not in manner.lines:
             self._keep(manner.lines, line.text, line)
+        return True
 
-    def keep_for_range(self, line: Line, byte_range: ByteRange) -> Line:
-        """A line of its own for this range, which comes back with this very `byte_range`."""
-        if line.byte_range is byte_range:
-            return line
-        narrowed = msgspec.structs.replace(line, manner=None, byte_range=byte_range)
-        if manner := _keeper(line):
-            key = b"\r\n".join((line.text, byte_range.header().encode()))
-            self._keep(manner.ranges, key, narrowed)
-        return narrowed
-
-    def _learn(self, shape: _Shape, values: Values) -> _Manner:
+    def _learn(self, shape: Shape, values: Values) -> _Manner:
         values = shape.option_values(values)
         manner = _Manner(self._gate, shape.option_names, values)
         if manner.is_kept:
@@ -152,10 +156,8 @@ class Recogniser:
             home.pop(key, None)
 
 
-def _keeper(line: Line) -> _Manner | None:
-    """The manner that may keep the line, unless either is too long."""
-    is_short = line.manner and line.manner.is_kept and len(line.text) <= _MAX_KEPT_BYTES
-    return line.manner if is_short else None
+def parse_range(wanted: bytes | None) -> ByteRange | None:
+    return None if wanted is None else ByteRange.parse(wanted.decode().strip())
 
 
 def _parse_line(text: bytes, manner: _Manner) -> Line | None:

@@ -10,7 +10,6 @@ from proxy.server.object_read import ReadOptions
 from proxy.server.responses import error_document
 from proxy.store.description import Outline, header_lines, parse_lines
 
-_make = tuple.__new__  # a named tuple's own constructor takes twice as long
 _NOTHING = Span(0, 0)
 _COMMON = b"Accept-Ranges: bytes\r\n%b%b"
 _WHOLE = b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n" + _COMMON
@@ -40,7 +39,7 @@ def plan(
         lines = header_lines([*kept, *options.overrides.items()])
 
     size = description.size
-    start, stop = span = _satisfy(byte_range, size) if byte_range else _make(Span, (0, size))
+    start, stop = span = _satisfy(byte_range, size) if byte_range else Span(0, size)
     if stop - start == size:
         lines += description.whole_lines
         if options.wants_checksums:

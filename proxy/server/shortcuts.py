@@ -1,52 +1,53 @@
-"""Answers that are wholly in memory: a hot small object, or a short range that is read again.
+"""Answers that are wholly in memory: a small object or a short range that is read again.
 
-The lane spends most of such a hit in missing the CPU's caches, once for each object that it
-touches. So a shortcut leads straight to the bytes, and is checked against one number that all
-shortcuts share.
+A small hit is spent mostly in missing the CPU's caches, once for each object that it touches. So a
+shortcut is filed under the very bytes that ask for it, holds all that its answer needs, and is
+checked against one number that all shortcuts share.
 """
 
 from array import array
 from collections import deque
+from typing import Self
 
-from proxy.origin.ranges import ByteRange
-from proxy.store.entry import Entry
+import msgspec
+
+from proxy.server.hit import Hit
+from proxy.server.recogniser import Line
 from proxy.store.shared import Cell, Shared
 
-_EXCERPT_BYTES = 16 * 2**20
-_OVERHEAD_BYTES = 1024  # of an excerpt: its head, its line and its shortcut
-_MAX_EXCERPT_BYTES = 2**14
-_SEEN_SLOTS = 2**13
+_HELD_BYTES = 32 * 2**20
+_OVERHEAD_BYTES = 2048  # of a shortcut's objects, with its line
+_SEEN_SLOTS = 2**14
 
 
-class Excerpt:
-    """Stands in for the entry of an object that is only partly in memory."""
+class Shortcut(msgspec.Struct, gc=False):
+    head: bytes
+    body: bytes
+    entry_id: int
+    offset: int  # 0 or 1: the policy asks no more, and a small integer is never far to fetch
+    places: tuple[int, int]  # of the counters that it adds to
+    slot: int
+    stamp: int
+    line: Line  # which a signature is checked against
+    era: int = -1  # `Cell.RESTAMPED_AT`, as it was when the stamp was last seen to stand
 
-    __slots__ = ("body", "id")
+    @classmethod
+    def of(cls, line: Line, hit: Hit, head: bytes, body: bytes, start: int) -> Self:
+        entry = hit.entry
+        return cls(head, body, entry.id, min(start, 1), hit.places, entry.slot, hit.stamp, line)
 
-    def __init__(self, entry_id: int, body: bytes) -> None:
-        self.id = entry_id
-        self.body: bytes | None = body  # None once it has been let go
 
-
-class Shortcut:
-    __slots__ = ("byte_range", "era", "head", "holder", "offset", "places", "slot", "stamp")
-
-    def __init__(self, entry: Entry, head: bytes, places: tuple[int, int]) -> None:
-        self.slot, self.stamp = entry.slot, entry.stamp
-        self.era = -1  # `Cell.RESTAMPED_AT`, as it was when the stamp was last seen to stand
-        self.head = head
-        self.places = places  # of the counters that it adds to
-        self.holder: Entry | Excerpt = entry
-        self.byte_range: ByteRange | None = None
-        self.offset = 0
+Shelf = dict[bytes, Shortcut]
 
 
 class Shortcuts:
+    """What all of a worker's shortcuts share: the era, and their room."""
+
     def __init__(self, shared: Shared) -> None:
         self._cells, self._stamps = shared.cells, shared.stamps
         self._era = -1
         self._seen = array("q", bytes(8 * _SEEN_SLOTS))
-        self._excerpts: deque[Excerpt] = deque()
+        self._held: deque[tuple[Shelf, bytes, int]] = deque()
         self._held_bytes = 0
 
     def renew(self, shortcut: Shortcut) -> bool:
@@ -58,22 +59,22 @@ class Shortcuts:
             shortcut.era = self._era
         return stands
 
-    def is_worth_holding(self, entry_id: int, start: int, stop: int) -> bool:
-        """Whether the range is short, and has been read lately. It has been now."""
-        mark = hash((entry_id, start, stop))
+    def is_repeat(self, gist: bytes) -> bool:
+        """Whether this has been asked for lately. It has been now."""
+        mark = hash(gist)
         slot = mark & _SEEN_SLOTS - 1
         if self._seen[slot] == mark:
-            return stop - start <= _MAX_EXCERPT_BYTES
+            return True
         self._seen[slot] = mark
         return False
 
-    def hold(self, shortcut: Shortcut, byte_range: ByteRange, offset: int, body: bytes) -> None:
-        """Narrow a shortcut to a range. The oldest excerpts make way."""
-        shortcut.byte_range, shortcut.offset = byte_range, offset
-        shortcut.holder = excerpt = Excerpt(shortcut.holder.id, body)
-        self._excerpts.append(excerpt)
-        self._held_bytes += _OVERHEAD_BYTES + len(body)
-        while self._held_bytes > _EXCERPT_BYTES:
-            oldest = self._excerpts.popleft()
-            self._held_bytes -= _OVERHEAD_BYTES + len(oldest.body or b"")
-            oldest.body = None
+    def hold(self, shelf: Shelf, gist: bytes, shortcut: Shortcut) -> None:
+        """The oldest make way."""
+        shelf[gist] = shortcut
+        weight = _OVERHEAD_BYTES + len(gist) + len(shortcut.head) + len(shortcut.body)
+        self._held.append((shelf, gist, weight))
+        self._held_bytes += weight
+        while self._held_bytes > _HELD_BYTES:
+            shelf, gist, weight = self._held.popleft()
+            shelf.pop(gist, None)
+            self._held_bytes -= weight

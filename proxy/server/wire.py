@@ -45,8 +45,6 @@ class Wire:
     def __init__(self, transport: asyncio.Transport) -> None:
         self.transport = transport
         self.writes = 0  # it changes whenever bytes may have gone out
-        self.posted = b""  # a response in the outbox, which nothing may overtake
-        self._write = transport.write
         self._in_hand = 0  # the length of a piece in memory that waits for room
         self.paused = False
         self._loop = asyncio.get_running_loop()
@@ -76,13 +74,8 @@ class Wire:
 
     def write(self, data: bytes) -> None:
         self.writes += 1
-        self._write(data)
+        self.transport.write(data)
         _TURNS.has_sent_short = True
-
-    def send_posted(self) -> None:
-        response, self.posted = self.posted, b""
-        if response and not self.transport.is_closing():
-            self.write(response)
 
     def pause(self) -> None:
         self.paused = True
@@ -102,7 +95,6 @@ class Wire:
 
     def close(self) -> None:
         """Send what is buffered, and close without waiting for the client."""
-        self.send_posted()
         if self.transport.is_closing():
             return
         if not self._can_sendfile:

@@ -52,12 +52,12 @@ class BlockReader:
         self._idle.pop(entry.id, None)
         entry.suspect_blocks()
 
-    def ready(self, entry: Entry, span: Span) -> Piece | None:
+    def ready(self, entry: Entry, span: tuple[int, int]) -> Piece | None:
         """The start of a span, or all of it, if it is all stored and that needs no waiting."""
         start, stop = span
         if entry.body is not None:
             return entry.body[start:stop]
-        if entry.stored != entry.size and not entry.holds(span):
+        if entry.stored != entry.size and not entry.holds(Span(start, stop)):
             return None
         try:
             if entry.size <= SMALL_BODY and entry.stored == entry.size:
@@ -66,15 +66,15 @@ class BlockReader:
                 return None if entry.body is None else entry.body[start:stop]
             file = self._open.get(entry.id) or self._reopen(entry)
             if stop - start > _PIECE_BYTES:
-                span = Span(start, stop := start + _PIECE_BYTES)
+                stop = start + _PIECE_BYTES
             step = entry.block_size
-            if entry.sound.find(0, start // step, -(-stop // step)) < 0:
+            if 0 not in entry.sound[start // step : (stop - 1) // step + 1]:
                 if stop - start <= _COPIED_BYTES:
                     count = read_into(file.fd, part := bytearray(stop - start), start)
-                    return part if count == len(part) else None
-                return Extent(file, span) if file.is_resident(start, stop) else None
+                    return part if count == stop - start else None
+                return Extent(file, Span(start, stop)) if file.is_resident(start, stop) else None
             if entry.size <= _INLINE_CHECK_BYTES and self._check_now(file, entry):
-                return Extent(file, span)
+                return Extent(file, Span(start, stop))
         except OSError:
             pass  # `load` meets it again, and reports it
         return None

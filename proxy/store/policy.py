@@ -14,7 +14,10 @@ class Policy:
         self._recency = recency
 
     def on_read(self, entry_id: int, offset: int) -> None:
-        """Note a read of a cached object. This is on the path of every hit."""
+        """Note a read of a cached object. This is on the path of every hit.
+
+        Of the offset, a policy may ask only whether it is zero.
+        """
         self._recency.touch(entry_id)
 
     def on_insert(self, entry_id: int, ref: ObjectRef) -> None:

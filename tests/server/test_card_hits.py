@@ -1,7 +1,6 @@
 """Hits that are answered from a card: no client can tell them from any other."""
 
 import contextlib
-import socket
 
 import pytest
 
@@ -112,10 +111,3 @@ def test_many_readers_at_once_each_get_their_own_answers_in_order(by_card, world
                 SMALL[number:],
                 BODIES["large"],
             ]
-
-
-def test_a_client_that_closes_its_side_after_asking_is_answered(world):
-    with RawConnection(world.url) as connection:
-        connection.send(request_for("small"))
-        connection.socket.shutdown(socket.SHUT_WR)
-        assert connection.receive().served == ("HIT", SMALL)

@@ -62,7 +62,7 @@ def test_the_footer_of_a_partly_cached_object_comes_from_memory_too(from_file, w
 
 
 def test_the_oldest_ranges_make_way_for_new_ones(from_file, make_world, monkeypatch):
-    monkeypatch.setattr(shortcuts, "_EXCERPT_BYTES", 2 * (4096 + shortcuts._OVERHEAD_BYTES))
+    monkeypatch.setattr(shortcuts, "_HELD_BYTES", 2.5 * (4096 + shortcuts._OVERHEAD_BYTES))
     world = make_world()
     world.warm("key", OLD)
     for start in range(3):
@@ -71,6 +71,29 @@ def test_the_oldest_ranges_make_way_for_new_ones(from_file, make_world, monkeypa
     for start in (2, 1, 0):
         assert world.get_range("key", start, start + 4096).served == ("HIT", OLD[start:][:4096])
     assert from_file == [(0, 4096)]
+
+
+def test_requests_that_differ_in_one_header_of_the_same_length_get_their_own_answers(
+    from_file, world
+):
+    world.origin.create_bucket("dat2")
+    world.origin.put("dat2", "key", b"other")
+    world.warm("key", b"first", {"ETag": '"1"'})
+    world.request("GET", "/dat2/key")
+    expected = {
+        ("data", '"1"', "0-1"): (206, b"fi"),
+        ("data", '"1"', "1-2"): (206, b"ir"),
+        ("data", '"2"', "1-2"): (412, b"<?"),
+        ("dat2", "*  ", "1-2"): (206, b"th"),
+        ("data", "*  ", "1-2"): (206, b"ir"),
+    }
+    for _ in range(5):
+        from_file.clear()
+        for (bucket, etag, span), answer in expected.items():
+            headers = {"Host": f"{bucket}.localhost", "If-Match": etag, "Range": f"bytes={span}"}
+            got = world.request("GET", "/key", headers)
+            assert (got.status, got.body[:2]) == answer
+    assert from_file == []
 
 
 def test_requests_with_long_headers_leave_little_behind():

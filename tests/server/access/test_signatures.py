@@ -75,6 +75,15 @@ def test_a_signature_that_has_passed_opens_no_other_request(world):
     assert world.get("key", headers=headers | {"Authorization": hostless}).error == DENIED
 
 
+def test_an_answer_that_is_ready_in_memory_still_needs_a_good_signature(world, move_clock):
+    headers = {key: signed(world.url, "GET", f"/data/{key}") for key in ("key", "other")}
+    for key in ("key", "other") * 4:
+        assert world.get(key, headers=headers[key]).served == ("HIT", key.encode())
+    assert world.get("key", headers=headers["other"]).error == MISMATCH
+    move_clock(3600)
+    assert world.get("key", headers=headers["key"]).status == 403
+
+
 def test_each_kind_of_bad_signature_is_named(world):
     assert world.get("key").error == DENIED
     assert ask(world, "GET", "/data/key", key="nobody").error == (403, "InvalidAccessKeyId")

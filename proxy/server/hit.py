@@ -1,0 +1,37 @@
+"""The answers to one request line, planned once for as long as its entry's stamp stands. No I/O."""
+
+import re
+
+from proxy.cache.outcome import Outcome
+from proxy.server.object_read import ReadOptions
+from proxy.server.recogniser import parse_range
+from proxy.server.reply import plan, plan_parts
+from proxy.store.entry import Entry
+
+# The form that nearly every range takes. `parse_range` knows the others.
+_FIRST_TO_LAST = re.compile(rb"bytes=([0-9]{1,19})-([0-9]{1,19})")
+
+Plan = tuple[bytes, tuple[int, int]]
+
+
+class Hit:
+    __slots__ = ("_part_head", "entry", "options", "places", "stamp", "whole")
+
+    def __init__(self, entry: Entry, options: ReadOptions, places: tuple[int, int]) -> None:
+        self.entry = entry
+        self.stamp = entry.stamp
+        self.options = options
+        self.places = places  # of the counters that it adds to
+        self.whole: Plan = plan(options, None, entry, Outcome.HIT)
+        self._part_head: bytes | None = None
+
+    def plan_range(self, wanted: bytes) -> Plan:
+        """As `plan`, for this Range header."""
+        if self._part_head is None:
+            self._part_head = plan_parts(self.options, self.entry, Outcome.HIT) or b""
+        if self._part_head and (bounds := _FIRST_TO_LAST.fullmatch(wanted)):
+            first, last = int(bounds[1]), int(bounds[2])
+            length, size = last + 1 - first, self.entry.size
+            if 0 < length < size and last < size:
+                return self._part_head % (first, last, length), (first, last + 1)
+        return plan(self.options, parse_range(wanted), self.entry, Outcome.HIT)
