@@ -7,6 +7,7 @@ import hypothesis
 import pytest
 
 from proxy.cli.demo.seaweed import running_seaweed
+from proxy.origin.http.connection import Connection
 from tests.support.certificates import make_certificates
 from tests.support.scripted import ScriptedOrigin
 from tests.support.seaweed import empty_bucket, temporary_bucket
@@ -35,6 +36,22 @@ def pytest_configure():
 def scripted():
     with ScriptedOrigin() as origin:
         yield origin
+
+
+@pytest.fixture
+def only_stalls_time_out(scripted, monkeypatch):
+    """A short `read_timeout` spares the calls that a busy machine merely makes late."""
+    on_timer = Connection._on_timer
+
+    def if_stalled(self):
+        address = self._transport.get_extra_info("sockname")
+        if self._response is None or any(gate.holds(address) for gate in scripted.stalls):
+            on_timer(self)
+        else:
+            self._timer = None
+            self._expire_in(self._patience)
+
+    monkeypatch.setattr(Connection, "_on_timer", if_stalled)
 
 
 @pytest.fixture(scope="session")

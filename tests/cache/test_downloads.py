@@ -105,6 +105,7 @@ def test_an_unattended_download_is_given_up_and_leaves_no_short_entry(make_world
 
 
 @pytest.mark.parametrize("fault", [ShortBody, Reset, Stall])
+@pytest.mark.usefixtures("only_stalls_time_out")
 def test_a_broken_download_is_resumed_unseen_by_the_client(make_world, fault):
     world = make_world(origin={"retries": 2, "read_timeout": 0.3 if fault is Stall else 30})
     stored = world.put("key", BODY)

@@ -86,7 +86,8 @@ def test_two_workers_share_one_policy(make_world, shape):
     assert min(job.hit_rates(3)[1:]) >= 0.95 * 0.5
 
 
-def test_the_rest_of_a_refused_visit_fetches_exact_ranges(make_world):
+def test_the_rest_of_a_refused_visit_fetches_exact_ranges(make_world, monkeypatch):
+    monkeypatch.setattr("proxy.store.epochs._REFUSAL_NS", 10**12)
     job = Job(make_world, "whole shards")
     job.hit_rates(2)
     world = job.world

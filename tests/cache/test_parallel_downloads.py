@@ -2,9 +2,11 @@
 
 import math
 import time
+from collections import Counter
 
 import pytest
 
+from proxy.cache.feed import Feed
 from tests.support.payloads import checksum_headers, payload
 from tests.support.script import Gate, IgnoreRange, ShortBody, Status, WrongChecksum
 from tests.support.waiting import wait_until
@@ -15,15 +17,39 @@ PART = 2 * BLOCK
 WIDTH = 4
 
 
+# By key, how far the proxy has come in a download when it last began to wait for more.
+WAITING_AT = Counter()
+
+
+@pytest.fixture(autouse=True)
+def _watch_downloads(monkeypatch):
+    receive = Feed._receive
+
+    async def noting(self):
+        key = self.remote.demand.ref.key
+        WAITING_AT[key] = max(WAITING_AT[key], self._arrived)
+        return await receive(self)
+
+    WAITING_AT.clear()
+    monkeypatch.setattr(Feed, "_receive", noting)
+
+
 class Pause(Gate):
+    """One that the proxy feels, however late it comes to read."""
+
+    def __init__(self, point, key):
+        super().__init__(point)
+        self._key = key
+
     def pass_through(self, connection):
+        wait_until(lambda: WAITING_AT[self._key] >= self.point, "the proxy has caught up")
         time.sleep(0.02)
 
 
 def slow_down(world, key="key"):
     """The next GET drips, and stops for good after its first part: the proxy must give it up."""
     for point in range(1000, 9000, 1000):
-        world.origin.fail(Pause(point), method="GET", key=key)
+        world.origin.fail(Pause(point, key), method="GET", key=key)
     return world.origin.hold_body(at=PART + BLOCK, key=key)
 
 

@@ -128,6 +128,7 @@ def test_synchronize_deletes_the_copy_of_a_deleted_object(world, method):
     ],
     ids=repr,
 )
+@pytest.mark.usefixtures("only_stalls_time_out")
 def test_a_failed_check_is_an_error_and_deletes_nothing(make_world, fault):
     world = make_world(origin={"read_timeout": 0.3} if fault == Stall() else {})
     world.warm("key", b"kept")

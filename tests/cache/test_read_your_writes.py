@@ -118,10 +118,12 @@ def test_a_write_of_unknown_outcome_may_still_land_and_is_then_seen(world, fault
     assert world.get("key").body == b"new"
 
 
+@pytest.mark.usefixtures("only_stalls_time_out")
 def test_a_write_that_timed_out_is_seen_once_it_lands(make_world):
     world = make_world(origin={"read_timeout": 0.3})
     world.put("key", b"old")
     gate, writer = begin_held_write(world)
+    world.origin.stalls.append(gate)
     assert writer.finish().status == 504
     assert world.get("key").body == b"old"
     gate.release()

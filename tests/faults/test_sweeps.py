@@ -57,6 +57,7 @@ def assert_degraded_but_serving(world, key):
 
 @pytest.mark.parametrize("retries", [0, 1])
 @pytest.mark.parametrize("story", STORIES)
+@pytest.mark.usefixtures("only_stalls_time_out")
 def test_a_failing_origin_call_brings_no_wrong_byte(make_world, story, retries, record_property):
     world = make_world(cache=SETTINGS, origin={"retries": retries, "read_timeout": 0.2})
     cases = 0

@@ -88,9 +88,9 @@ def test_failed_requests_give_their_room_back(make_world):
         assert world.request("GET", "/data/absent?tagging").status != 503
 
 
-def test_slow_readers_that_hold_too_much_memory_are_cut_off(make_world, caplog):
-    limits = {"client_memory": 2**20, "head_timeout": 0.2}  # a short time-out hastens the sweep
-    world = make_world(limits=limits, cache={"size": 2**20})
+def test_slow_readers_that_hold_too_much_memory_are_cut_off(make_world, caplog, monkeypatch):
+    monkeypatch.setattr("proxy.server.crowd._SWEEP_SECONDS", 0.05)
+    world = make_world(limits={"client_memory": 2**20}, cache={"size": 2**20})
     world.put("key", LARGE * 2)
     readers = [world.begin_get("key", slow=True) for _ in range(8)]
     wait_until(lambda: "limits.client_memory" in caplog.text, "readers are cut off")

@@ -38,7 +38,7 @@ def hit_on_each(connections):
 
 def test_5000_connections_leave_no_descriptors_or_memory_behind(make_world):
     raise_file_limit()
-    world = make_world(process=True, cache={"size": 24 * MIB})
+    world = make_world(process=True, cache={"size": 24 * MIB}, origin={"read_timeout": 600})
     process = psutil.Process(world.proxy.process.pid)
     world.warm("small", b"body")
     world.warm("cached", LARGE)

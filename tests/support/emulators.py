@@ -17,7 +17,7 @@ from gcp_storage_emulator.storage import Storage
 from google.auth.credentials import AnonymousCredentials
 from google.cloud import storage
 
-from tests.support.waiting import wait_until
+from tests.support.waiting import LONG_PATIENCE, wait_until
 
 AZURE_ACCOUNT = "warmget"
 AZURE_KEY = base64.b64encode(b"a key that opens only the emulator").decode()
@@ -90,7 +90,7 @@ def running_azurite():
             return re.search(r"listens on (http://127\.0\.0\.1:\d+)", log.read_text())
 
         try:
-            yield f"{wait_until(announced, 'Azurite listens')[1]}/{AZURE_ACCOUNT}"
+            yield f"{wait_until(announced, 'Azurite listens', LONG_PATIENCE)[1]}/{AZURE_ACCOUNT}"
         finally:
             process.kill()
             process.wait()

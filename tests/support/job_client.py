@@ -2,7 +2,7 @@
 
 import json
 
-from tests.support.waiting import PATIENCE
+from tests.support.waiting import LONG_PATIENCE, PATIENCE, wait_until
 
 
 class JobClient:
@@ -24,9 +24,11 @@ class JobClient:
         return response.json()
 
     def wait(self, job_id):
-        job = self.get(f"/{job_id}?wait={PATIENCE - 1}")
-        assert job["state"] != "running", job
-        return job
+        def if_ended():
+            job = self.get(f"/{job_id}?wait={PATIENCE / 3}")
+            return job["state"] != "running" and job
+
+        return wait_until(if_ended, f"job {job_id} ends", LONG_PATIENCE)
 
     def run(self, kind, **fields):
         return self.wait(self.start(kind, **fields))

@@ -12,7 +12,7 @@ from concurrent.futures import Future
 
 import uvloop
 
-from tests.support.waiting import PATIENCE, wait_until
+from tests.support.waiting import LONG_PATIENCE, PATIENCE, wait_until
 
 
 class ProxyThread:
@@ -58,7 +58,7 @@ class ProxyProcess:
                 stderr=log,
             )
         try:
-            self.url = wait_until(self._announced_url, "the proxy listens")
+            self.url = wait_until(self._announced_url, "the proxy listens", LONG_PATIENCE)
         except BaseException:
             self.kill()
             raise

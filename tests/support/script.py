@@ -1,5 +1,6 @@
 """What a test can make the scripted origin do to a call: fail it, or hold it up."""
 
+import contextlib
 import select
 import threading
 from dataclasses import dataclass, field
@@ -61,7 +62,7 @@ class Gate:
 
     def __init__(self, point):
         self.point = point  # "request", "answer", or an offset into the body that is being sent
-        self._connection = None
+        self._connection = self._caller = None
         self._reached = threading.Event()
         self._released = threading.Event()
 
@@ -74,12 +75,18 @@ class Gate:
     def release(self):
         self._released.set()
 
+    def holds(self, address):
+        """Whether the caller with this address waits here."""
+        return self._caller == address and not self._released.is_set()
+
     def caller_has_left(self):
         # A caller that waits for an answer sends nothing, so anything to read is its hanging up.
         return bool(self._connection and select.select([self._connection], [], [], 0)[0])
 
     def pass_through(self, connection):
         self._connection = connection
+        with contextlib.suppress(OSError):  # it has left already
+            self._caller = connection.getpeername()
         self._reached.set()
         self._released.wait()
 

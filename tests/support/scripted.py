@@ -37,6 +37,7 @@ class ScriptedOrigin(MemoryS3):
         super().__init__()
         self.calls = []
         self.cut_short = []  # calls whose body never came whole, and which therefore did nothing
+        self.stalls = []  # the gates at which a caller is meant to time out
         self._rules = []
         self._gates = []
         self._lock = threading.Lock()
@@ -202,7 +203,8 @@ class _Handler(BaseHTTPRequestHandler):
                     effect.pass_through(self.connection)
                     continue
                 case Stall():
-                    self.server.origin.new_gate(point).pass_through(self.connection)
+                    self.server.origin.stalls.append(gate := self.server.origin.new_gate(point))
+                    gate.pass_through(self.connection)
                 case Reset():
                     no_linger = struct.pack("ii", 1, 0)
                     self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)

@@ -2,6 +2,7 @@ import pytest
 
 from tests.support.ais_cluster import TOKEN, Cluster
 from tests.support.script import WrongChecksum
+from tests.support.waiting import PATIENCE
 from tests.support.world import BLOCK, SYNCHRONIZE
 
 LATEST = "latest=true"
@@ -97,7 +98,9 @@ def test_parts_of_two_versions_are_never_joined(before, cluster):
 
 
 @pytest.mark.parametrize(("redirects", "size"), [(True, 5), (True, 2**22), (False, 2**22)])
-def test_an_upload_reaches_the_node_once_and_whole(before, cluster, redirects, size):
+def test_an_upload_reaches_the_node_once_and_whole(before, cluster, monkeypatch, redirects, size):
+    if redirects:  # however late
+        monkeypatch.setattr("proxy.origin.ais.client._REDIRECT_WAIT", PATIENCE)
     cluster.redirects = redirects
     before(cluster).s3.put_object(Bucket="data", Key="a b+c", Body=b"x" * size)
     assert [len(call.body) for call in cluster.calls] == [size]

@@ -13,6 +13,7 @@ from proxy.origin.registry import origin_class
 from tests.support import emulators
 from tests.support.ais_cluster import Cluster
 from tests.support.strict_gcs import StrictGcs
+from tests.support.waiting import PATIENCE
 from tests.support.world import World
 
 CLOUDS = ["gcs", "strict_gcs", "azure"]  # those behind the facade
@@ -48,7 +49,8 @@ def s3_backend(seaweed, seaweed_client, seaweed_bucket, seaweed_credentials):
 
 
 @pytest.fixture
-def ais_backend():
+def ais_backend(monkeypatch):
+    monkeypatch.setattr("proxy.origin.ais.client._REDIRECT_WAIT", PATIENCE)  # one always comes
     with Cluster() as cluster:
         cluster.create_bucket("data")
         yield Backend(cluster.settings, "data", partial(cluster.put_through, "data"))

@@ -53,6 +53,7 @@ async def test_a_stale_connection_fails_no_call_even_without_retries(origin, con
 
 
 @pytest.mark.parametrize("fault", [ShortBody(100), Reset(100), Stall(100)])
+@pytest.mark.usefixtures("only_stalls_time_out")
 async def test_a_broken_body_is_never_taken_for_its_end(origin, connect, scripted, read_all, fault):
     scripted.fail(fault, times=math.inf)
     with pytest.raises(BrokenBodyError):

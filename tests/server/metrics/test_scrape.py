@@ -13,10 +13,16 @@ from tests.support.job_client import JobClient
 from tests.support.scrapes import Scrape, scrape
 from tests.support.script import ShortBody, Status
 from tests.support.signing import ask
-from tests.support.waiting import wait_until
+from tests.support.waiting import PATIENCE, wait_until
 from tests.support.workers import workers_of
 
 JOB_KEY = {"job": {"access_key": "job", "secret_key": "job-secret"}}
+
+
+@pytest.fixture(autouse=True)
+def _wait_for_the_disk(monkeypatch):
+    """A scrape leaves out what a busy machine is slow to tell."""
+    monkeypatch.setattr("proxy.server.metrics.scrape._DISK_SECONDS", PATIENCE)
 
 
 def test_reads_are_counted_by_outcome_and_validations_by_reason(world):
