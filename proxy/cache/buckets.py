@@ -63,7 +63,7 @@ class Buckets:
 
     def get(self, name: str) -> Bucket:
         epoch = self._cells[Cell.PROPERTIES_EPOCH]
-        if epoch != self._epoch or len(self._resolved) > _MAX_REMEMBERED:
+        if epoch != self._epoch:
             self._resolved.clear()
             self._epoch = epoch
         return self._resolved.get(name) or self._resolve(name)
@@ -121,6 +121,8 @@ class Buckets:
         always_checks = properties.checksum_warm_get or (
             properties.validates and not properties.max_age
         )
+        if len(self._resolved) >= _MAX_REMEMBERED:
+            self._resolved.clear()
         bucket = self._resolved[name] = Bucket(
             name,
             RenamedOrigin(name, place, self._names.locate),

@@ -15,6 +15,7 @@ from proxy.server.hit import Hit
 from proxy.server.journal import Journal, Visit
 from proxy.server.object_read import ObjectRead
 from proxy.server.patterns import Pattern, Values
+from proxy.server.precedents import Precedents
 from proxy.server.reads import Rest, answer_read, send_body
 from proxy.server.receipts import Receipts
 from proxy.server.recogniser import Line, Recogniser, Shape, parse_range
@@ -38,6 +39,7 @@ class Lane:
         self._has_keys = gate.keyring is not None
         self._receipts = Receipts(cache, journal)
         self._card_hits = CardHits(cache, self._receipts, self._answer)
+        self._precedents = Precedents(cache, self._receipts)
         self._stamps = cache.store.volume.shared.stamps
         self._cells = cache.store.volume.shared.cells
         self._shortcuts = Shortcuts(cache.store.volume.shared)
@@ -65,6 +67,8 @@ class Lane:
     def _serve_line(
         self, wire: Wire, pattern: Pattern[Shape], holes: Values, gist: bytes
     ) -> bool | Rest:
+        if pattern.precedents and self._precedents.serve(wire, pattern, gist):
+            return True
         line, wanted = self._recogniser.read(pattern, holes, gist)
         if line is None:
             return False
@@ -72,6 +76,8 @@ class Lane:
             if self._journal.logs_access:  # a plain hit would leave no line
                 return self._answer(wire, line, wanted)
             if answer := self._card_hits.serve(wire, line, wanted):
+                if wanted is None:
+                    self._precedents.note(pattern, line)
                 return answer
         return self._serve_entry(wire, line, wanted, pattern.shelf, gist)
 

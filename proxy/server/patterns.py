@@ -56,7 +56,9 @@ class Pattern(Generic[Meaning]):
         self.meaning = interpret(tuple(holes_first))
         self.telling = [n for n, name in enumerate(holes_first[: len(holes)]) if name in telling]
         self.telling_bytes = sum(len(self.headers[name]) for name in holes & telling)
-        self.shelf: dict[bytes, Any] = {}  # for the caller, by `find`'s gist
+        # What the lane learns of this pattern, and forgets with it.
+        self.shelf: dict[bytes, Any] = {}
+        self.precedents: dict[bytes, Any] = {}
 
 
 class Patterns(Generic[Meaning]):

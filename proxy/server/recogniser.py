@@ -22,7 +22,8 @@ from proxy.server.object_read import OPTION_HEADERS, ObjectRead, ReadOptions, pa
 from proxy.server.patterns import Pattern, Patterns, Values
 from proxy.server.target import parse_path, parse_query
 
-_REQUEST_LINE = re.compile(rb'(GET|HEAD) (/[!"$->@-~]*)(?:\?([!"$-~]*))?')
+PATH_CHARACTER = rb'[!"$->@-~]'
+_REQUEST_LINE = re.compile(rb'(GET|HEAD) (/%b*)(?:\?([!"$-~]*))?' % PATH_CHARACTER)
 # A request with one of these has a body, changes the connection, may have come round a loop,
 # or is a browser's.
 _DECLINED_HEADERS = frozenset(
@@ -34,7 +35,7 @@ _MAX_KEPT = 2**14  # lines and manners together
 _MAX_KEPT_BYTES = 512  # of each
 
 # A named tuple's own constructor takes twice as long.
-_make = tuple.__new__
+new_tuple = tuple.__new__
 
 
 class Shape(Layout):
@@ -171,5 +172,5 @@ def _parse_line(text: bytes, manner: _Manner) -> Line | None:
         return None
     if manner.grant:
         manner.grant.require(bucket, key)
-    ref = _make(ObjectRef, (bucket, key, options.version_id))
-    return Line(_make(ObjectRead, (ref, None, options)), method, path, query, text, manner)
+    ref = new_tuple(ObjectRef, (bucket, key, options.version_id))
+    return Line(new_tuple(ObjectRead, (ref, None, options)), method, path, query, text, manner)

@@ -51,6 +51,13 @@ def plan(
     return head, span if options.has_body else _NOTHING
 
 
+def plan_whole(options: ReadOptions, description: Outline, outcome: Outcome) -> bytes:
+    """The head that `plan` gives a read with no range, no conditions and no overrides."""
+    checksum_lines = description.checksum_lines if options.wants_checksums else b""
+    lines = description.lines + description.whole_lines + checksum_lines
+    return _WHOLE % (description.size, lines, _X_CACHE[outcome])
+
+
 def plan_parts(options: ReadOptions, description: Outline, outcome: Outcome) -> bytes | None:
     """The head that `plan` gives any range short of the whole; None if none would be sent.
 

@@ -138,7 +138,7 @@ class ObjectFiles:
     def __init__(self, directory: CacheDirectory) -> None:
         self._directory = directory
         self._root = str(directory.objects)
-        self._note_look_up = directory.waits.note
+        self._waits = directory.waits
         # Recording the time of a read would be a write to the disk, on the event loop.
         self._no_atime = os.O_NOATIME
 
@@ -194,7 +194,7 @@ class ObjectFiles:
             self._no_atime = 0  # only a file's owner may ask for that
             return self._descriptor(entry_id, flags)
         if flags == os.O_RDONLY:
-            self._note_look_up(began_at)
+            self._waits.note(began_at)
         return fd
 
 

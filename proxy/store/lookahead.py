@@ -15,6 +15,7 @@ from proxy.store.threads import DiskThreads
 from proxy.store.volume import Volume
 from proxy.store.writer import Connection
 
+# Apart from those that read blocks, since a look-up must not queue behind megabytes.
 _THREADS = 16
 
 
