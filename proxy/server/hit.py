@@ -1,6 +1,7 @@
 """The answers to one request line, planned once for as long as its entry's stamp stands. No I/O."""
 
 import re
+import weakref
 
 from proxy.cache.outcome import Outcome
 from proxy.server.object_read import ReadOptions
@@ -18,20 +19,20 @@ class Hit:
     __slots__ = ("_part_head", "entry", "options", "places", "stamp", "whole")
 
     def __init__(self, entry: Entry, options: ReadOptions, places: tuple[int, int]) -> None:
-        self.entry = entry
+        self.entry = weakref.ref(entry)  # a large object's is large, and the catalog bounds them
         self.stamp = entry.stamp
         self.options = options
         self.places = places  # of the counters that it adds to
         self.whole: Plan = plan(options, None, entry, Outcome.HIT)
         self._part_head: bytes | None = None
 
-    def plan_range(self, wanted: bytes) -> Plan:
+    def plan_range(self, entry: Entry, wanted: bytes) -> Plan:
         """As `plan`, for this Range header."""
         if self._part_head is None:
-            self._part_head = plan_parts(self.options, self.entry, Outcome.HIT) or b""
+            self._part_head = plan_parts(self.options, entry, Outcome.HIT) or b""
         if self._part_head and (bounds := _FIRST_TO_LAST.fullmatch(wanted)):
             first, last = int(bounds[1]), int(bounds[2])
-            length, size = last + 1 - first, self.entry.size
-            if 0 < length < size and last < size:
+            length = last + 1 - first
+            if 0 < length < entry.size and last < entry.size:
                 return self._part_head % (first, last, length), (first, last + 1)
-        return plan(self.options, parse_range(wanted), self.entry, Outcome.HIT)
+        return plan(self.options, parse_range(wanted), entry, Outcome.HIT)

@@ -85,15 +85,15 @@ class Lane:
         self, wire: Wire, line: Line, wanted: bytes | None, shelf: Shelf, gist: bytes
     ) -> bool | Rest:
         hit: Hit | None = line.memo
-        if hit is None or not hit.stamp == hit.entry.stamp == self._stamps[hit.entry.slot]:
-            hit = self._find(line)
-            if hit is None:
+        entry = None if hit is None else hit.entry()
+        if hit is None or entry is None or not hit.stamp == entry.stamp == self._stamps[entry.slot]:
+            if (found := self._find(line)) is None:
                 return self._answer(wire, line, wanted)
+            hit, entry = found
         try:
-            head, span = hit.whole if wanted is None else hit.plan_range(wanted)
+            head, span = hit.whole if wanted is None else hit.plan_range(entry, wanted)
         except S3Error:
             return self._answer(wire, line, wanted)
-        entry = hit.entry
         start, stop = span
         piece = b"" if start == stop else self._blocks.ready(entry, span)
         if piece is None:
@@ -107,26 +107,28 @@ class Lane:
             wire.write(b"".join((head, ending, piece)))
             sent = stop
             if piece and line.memo and self._shortcuts.is_repeat(gist):
-                self._shortcuts.hold(shelf, gist, Shortcut.of(line, hit, head, bytes(piece), start))
+                shortcut = Shortcut.of(line, entry, head, bytes(piece), start)
+                self._shortcuts.hold(shelf, gist, shortcut)
         if hit.options.has_body:
             self._policy.on_read(entry.id, start)
         return sent == stop or self._finish_hit(
             wire, line, self._receipts.number, entry, Span(start, stop), sent
         )
 
-    def _find(self, line: Line) -> Hit | None:
+    def _find(self, line: Line) -> tuple[Hit, Entry] | None:
         ref, _, options = line.read
         line.memo = None
         try:
             if options.latest or (entry := self._cache.plain_hit(ref, whole=False)) is None:
                 return None
             hit = Hit(entry, options, self._hit_places(ref.bucket))
-            validates = self._buckets.get(ref.bucket).properties.validates
-            if entry.stamp != UNSTAMPED and not validates and self._recogniser.keep(line):
+            bucket = self._buckets.get(ref.bucket)  # again, now that the stamp has been read
+            checks = bucket.always_checks or bucket.properties.validates
+            if entry.stamp != UNSTAMPED and not checks and self._recogniser.keep(line):
                 line.memo = hit  # time alone cannot end it, and all else changes the stamp
         except S3Error:
             return None
-        return hit
+        return hit, entry
 
     async def _answer(self, wire: Wire, line: Line, wanted: bytes | None) -> None:
         ref, _, options = line.read

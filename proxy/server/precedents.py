@@ -5,7 +5,6 @@ in full, and found to mean no more than it seems to, the others need only their 
 """
 
 import re
-from collections.abc import Container
 
 import msgspec
 
@@ -17,7 +16,7 @@ from proxy.server.access.grant import Grant
 from proxy.server.object_read import ReadOptions
 from proxy.server.patterns import Pattern
 from proxy.server.receipts import Receipts
-from proxy.server.recogniser import PATH_CHARACTER, Line, Shape, new_tuple
+from proxy.server.recogniser import PATH_CHARACTER, Line, Manner, Shape, new_tuple
 from proxy.server.reply import plan_whole
 from proxy.server.target import decode
 from proxy.server.wire import Wire
@@ -30,7 +29,7 @@ class _Precedent(msgspec.Struct):
     bucket: str
     options: ReadOptions
     grant: Grant
-    kept_lines: Container[bytes]  # these are hot, and have a quicker way
+    manner: Manner
     places: tuple[int, int]  # of the counters that it adds to
 
 
@@ -48,13 +47,13 @@ class Precedents:
         manner = line.manner
         if manner is None or manner.grant is None:  # a signature is checked against its line
             return
-        if pattern.telling or options.latest or options.conditions:
+        if pattern.telling or options.conditions:
             return
         match = _BUCKET_AND_KEY.fullmatch(line.text)
         # Not so if the path has a prefix, or the bucket is in the host's name.
         if match and ref == (match[1].decode(), decode(match[2].decode()), ""):
             places = self._cache.buckets.traffic.hit_places(ref.bucket)
-            precedent = _Precedent(ref.bucket, options, manner.grant, manner.lines, places)
+            precedent = _Precedent(ref.bucket, options, manner.grant, manner, places)
             pattern.precedents[match[1]] = precedent
 
     def serve(self, wire: Wire, pattern: Pattern[Shape], text: bytes) -> bool:
@@ -63,7 +62,8 @@ class Precedents:
         if match is None or self._waits.are_long:
             return False
         precedent: _Precedent | None = pattern.precedents.get(match[1])
-        if precedent is None or text in precedent.kept_lines:
+        # A line that is kept is hot, and has a quicker way.
+        if precedent is None or not precedent.manner.is_kept or text in precedent.manner.lines:
             return False
         try:
             key = match[2].decode()

@@ -25,10 +25,10 @@ from proxy.server.target import parse_path, parse_query
 PATH_CHARACTER = rb'[!"$->@-~]'
 _REQUEST_LINE = re.compile(rb'(GET|HEAD) (/%b*)(?:\?([!"$-~]*))?' % PATH_CHARACTER)
 # A request with one of these has a body, changes the connection, may have come round a loop,
-# or is a browser's.
+# counts as a write, or is a browser's.
 _DECLINED_HEADERS = frozenset(
     {"content-length", "transfer-encoding", "expect", "upgrade", "proxy-connection"}
-    | {"sec-websocket-key1", "via", *BROWSER_HEADERS}
+    | {"sec-websocket-key1", "via", "x-http-method-override", *BROWSER_HEADERS}
 )
 _MANNER_HEADERS = frozenset({"host", "connection", *OPTION_HEADERS})
 _MAX_KEPT = 2**14  # lines and manners together
@@ -47,14 +47,14 @@ class Shape(Layout):
         self.option_names = ["host", *(_MANNER_HEADERS & set(names))]
         self.option_values = operator.itemgetter(*map(self.places.__getitem__, self.option_names))
         self.range = self.places.get("range")
-        self.manners: dict[Values, _Manner] = {}
+        self.manners: dict[Values, Manner] = {}
 
 
 def _shape(names: tuple[str, ...]) -> Shape | None:
     return Shape(names) if "host" in names and _DECLINED_HEADERS.isdisjoint(names) else None
 
 
-class _Manner:
+class Manner:
     """What follows from the headers that bear on a read, and the lines that have come with them."""
 
     __slots__ = ("grant", "headers", "host_bucket", "is_kept", "lines")
@@ -69,7 +69,7 @@ class _Manner:
 
 
 @lru_cache(maxsize=2**10)
-def _options(method: bytes, query: bytes, latest: bool, manner: _Manner) -> ReadOptions | None:
+def _options(method: bytes, query: bytes, latest: bool, manner: Manner) -> ReadOptions | None:
     headers = manner.headers
     if headers.get("connection", "keep-alive").lower() != "keep-alive":
         return None
@@ -84,7 +84,7 @@ class Line(msgspec.Struct, eq=False):
     path: bytes
     query: bytes
     text: bytes = b""
-    manner: _Manner | None = None
+    manner: Manner | None = None
     memo: Any = None  # for the lane
 
 
@@ -142,26 +142,34 @@ class Recogniser:
             self._keep(manner.lines, line.text, line)
         return True
 
-    def _learn(self, shape: Shape, values: Values) -> _Manner:
+    def _learn(self, shape: Shape, values: Values) -> Manner:
         values = shape.option_values(values)
-        manner = _Manner(self._gate, shape.option_names, values)
+        manner = Manner(self._gate, shape.option_names, values)
         if manner.is_kept:
             self._keep(shape.manners, values, manner)
         return manner
 
-    def _keep(self, home: dict[Any, Any], key: object, value: Line | _Manner) -> None:
+    def _keep(self, home: dict[Any, Any], key: object, value: Line | Manner) -> None:
         home[key] = value
         self._kept.append((home, key))
         if len(self._kept) > _MAX_KEPT:
-            home, key = self._kept.popleft()
-            home.pop(key, None)
+            oldest = forget(*self._kept.popleft())
+            if isinstance(oldest, Manner):
+                oldest.is_kept = False
+
+
+def forget(home: dict[Any, Any], key: object) -> object:
+    forgotten = home.pop(key, None)
+    if not home:
+        home.clear()  # which alone gives back its table
+    return forgotten
 
 
 def parse_range(wanted: bytes | None) -> ByteRange | None:
     return None if wanted is None else ByteRange.parse(wanted.decode().strip())
 
 
-def _parse_line(text: bytes, manner: _Manner) -> Line | None:
+def _parse_line(text: bytes, manner: Manner) -> Line | None:
     match = _REQUEST_LINE.fullmatch(text)
     if not match:
         return None

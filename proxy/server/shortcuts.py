@@ -12,7 +12,8 @@ from typing import Self
 import msgspec
 
 from proxy.server.hit import Hit
-from proxy.server.recogniser import Line
+from proxy.server.recogniser import Line, forget
+from proxy.store.entry import Entry
 from proxy.store.shared import Cell, Shared
 
 _HELD_BYTES = 32 * 2**20
@@ -32,8 +33,8 @@ class Shortcut(msgspec.Struct, gc=False):
     era: int = -1  # `Cell.RESTAMPED_AT`, as it was when the stamp was last seen to stand
 
     @classmethod
-    def of(cls, line: Line, hit: Hit, head: bytes, body: bytes, start: int) -> Self:
-        entry = hit.entry
+    def of(cls, line: Line, entry: Entry, head: bytes, body: bytes, start: int) -> Self:
+        hit: Hit = line.memo
         return cls(head, body, entry.id, min(start, 1), hit.places, entry.slot, hit.stamp, line)
 
 
@@ -76,5 +77,5 @@ class Shortcuts:
         self._held_bytes += weight
         while self._held_bytes > _HELD_BYTES:
             shelf, gist, weight = self._held.popleft()
-            shelf.pop(gist, None)
+            forget(shelf, gist)
             self._held_bytes -= weight

@@ -44,6 +44,7 @@ def block_sum(data: bytes | bytearray | memoryview) -> int:
 
 class Entry(Description):
     __slots__ = (
+        "__weakref__",
         "block_size",
         "body",
         "checked_at",

@@ -16,6 +16,10 @@ BOUNDS = ["", "0", "1", "2", "03", "4", "5", "9" * 19, "9" * 20, "-1", "1,2"]
 LINES = {"lines": b'ETag: "100%d"\r\n', "whole_lines": b"A: b\r\n", "checksum_lines": b""}
 
 
+class StandIn(SimpleNamespace):
+    """For an entry, which can be held weakly."""
+
+
 def result_of(planning, *arguments):
     try:
         return planning(*arguments)
@@ -29,6 +33,6 @@ def result_of(planning, *arguments):
 def test_every_range_is_planned_alike(method, headers):
     options = parse_options(method, {}, headers, latest=False)
     for size, first, last in itertools.product((0, 1, 2, 5), BOUNDS, BOUNDS):
-        entry, header = SimpleNamespace(size=size, stamp=0, **LINES), f"bytes={first}-{last}"
+        entry, header = StandIn(size=size, stamp=0, **LINES), f"bytes={first}-{last}"
         general = result_of(plan, options, ByteRange.parse(header), entry, Outcome.HIT)
-        assert result_of(Hit(entry, options, (0, 1)).plan_range, header.encode()) == general
+        assert result_of(Hit(entry, options, (0, 1)).plan_range, entry, header.encode()) == general

@@ -31,6 +31,7 @@ OTHERS = [
     {"query": "latest=perhaps"},
     {"headers": [("Range", "bytes=0-1"), ("Range", "bytes=2-3")]},
     {"headers": [("Range", "bytes=0-1"), ("range", "bytes=2-3")]},
+    {"headers": {"X-HTTP-Method-Override": "DELETE"}},
     {"headers": {"Connection": "close"}},
     {"version": "1.0"},
     {"body": b"GET /data/small HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n"},

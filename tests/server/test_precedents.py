@@ -68,6 +68,13 @@ def test_precedents_and_aiohttp_give_the_same_answers(followed, make_world, head
     assert (b"GET " + TARGETS[2].encode() in followed) == has_precedent
 
 
+def test_the_value_of_a_header_that_varies_is_never_taken_for_part_of_a_key(followed, make_world):
+    world = stocked(make_world())
+    world.warm("firstENABLED", b"another")
+    for mode in ("ENABLED", "enabled") * 3:
+        assert world.get("first", headers={"x-amz-checksum-mode": mode}).served == ("HIT", b"first")
+
+
 def test_a_precedent_admits_no_key_that_the_grant_refuses(followed, make_world):
     world = stocked(make_world())
     world.restart(server={"allowed_buckets": ("data",)})

@@ -1,5 +1,7 @@
 """What the lane remembers of ranges and requests: always right, and bounded."""
 
+import gc
+import itertools
 import tracemalloc
 
 import pytest
@@ -9,6 +11,7 @@ from proxy.server import shortcuts
 from proxy.server.access.gate import Gate
 from proxy.server.recogniser import Recogniser
 from proxy.store.blocks import BlockReader
+from proxy.store.entry import Entry
 from tests.support.payloads import payload
 from tests.support.raw import raw_request
 from tests.support.world import BLOCK, VALIDATE
@@ -96,18 +99,32 @@ def test_requests_that_differ_in_one_header_of_the_same_length_get_their_own_ans
     assert from_file == []
 
 
+def test_the_lane_keeps_no_entry_that_the_catalog_has_let_go(make_world, monkeypatch):
+    monkeypatch.setattr("proxy.store.catalog._HOT_BYTES", 4000)  # two entries
+    monkeypatch.setattr("proxy.store.catalog.ONE_IN", 1)
+    world = make_world()
+    for number in range(20):
+        world.put(key := f"footer-{number}", OLD)
+        for _ in range(4):
+            assert world.get_range(key, len(OLD) - 9, len(OLD)).body == OLD[-9:]
+    gc.collect()
+    entries = [each for each in gc.get_objects() if type(each) is Entry]
+    assert sum(entry.ref.key.startswith("footer-") for entry in entries) < 5
+
+
 def test_requests_with_long_headers_leave_little_behind():
     recogniser = Recogniser(Gate(Settings(), on_loopback=True))
-    request = raw_request("/data/key", {"If-None-Match": f'"{"a" * 4000}"'})
+    etags = (f'"{number:04000}"' for number in itertools.count())
 
     def memory_after(count):
-        for _ in range(count):
+        for etag in itertools.islice(etags, count):
+            request = raw_request("/data/key", {"If-None-Match": etag})
             recogniser.keep(recogniser.recognise(request)[0])
         return tracemalloc.get_traced_memory()[0]
 
     tracemalloc.start()
     try:
         filled = memory_after(1100)
-        assert memory_after(1000) - filled < 100 * len(request)
+        assert memory_after(1000) - filled < 100 * 4000
     finally:
         tracemalloc.stop()
