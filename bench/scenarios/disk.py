@@ -16,11 +16,12 @@ from bench.page_cache import drop_pages, page_in
 from bench.processes import Server
 from bench.rounds import Plan, Turn, interleave
 
+LARGE = 16 * MIB
 # Some 6,000 small GETs a second.
 CONNECTIONS, PAUSE_MILLISECONDS = 8, 1
 
 
-def disk(plan: Plan, size: int, count: int, readers: int) -> Iterator[Figure]:
+def disk(plan: Plan, size: int = LARGE, count: int = 16, readers: int = 2) -> Iterator[Figure]:
     hot, others = dataset(4 * KIB, 500), dataset(size, count)
     with ExitStack() as stack:
         origin = stack.enter_context(servers.origin())
@@ -78,6 +79,6 @@ def _turn(
 
 
 CASES = {
-    "16MiB": partial(disk, size=16 * MIB, count=16, readers=2),
+    "16MiB": disk,
     "2KiB": partial(disk, size=2 * KIB, count=30_000, readers=8),
 }

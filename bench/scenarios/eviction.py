@@ -69,6 +69,16 @@ def switch(plan: Plan) -> Iterator[Figure]:
         yield Figure(f"Epoch {epoch} of a new dataset, cache 50%, hit %", ours, LRU, peer, target)
 
 
+def comeback(plan: Plan) -> Iterator[Figure]:
+    first = _shuffled(dataset(SAMPLE, SAMPLES, "first"), 5)
+    traces = [*first[:3], *_shuffled(dataset(SAMPLE, SAMPLES, "second"), 3), *first[3:]]
+    rates = _compare(plan, SAMPLE * SAMPLES // 2, traces, LRU)
+    ours, peer = (Series(each[-1:]) for each in rates.values())
+    yield Figure(
+        "Epoch 2 of a dataset that comes back, cache 50%, hit %", ours, LRU, peer, NO_TARGET
+    )
+
+
 def zipf(plan: Plan) -> Iterator[Figure]:
     trace = _drawn(dataset(SAMPLE, 2000), exponent=0.9, length=6000)
     yield _beside_lru(plan, "Zipf 0.9, cache 10%, hit %", trace)
@@ -125,4 +135,11 @@ def _hit_rate(origin: Server, server: Server, trace: Trace) -> float:
     return 100 * (1 - served.body_bytes / sum(item.size for item in trace))
 
 
-CASES = {"epochs": epochs, "shards": shards, "switch": switch, "zipf": zipf, "shifting": shifting}
+CASES = {
+    "epochs": epochs,
+    "shards": shards,
+    "switch": switch,
+    "comeback": comeback,
+    "zipf": zipf,
+    "shifting": shifting,
+}
