@@ -16,6 +16,9 @@ from bench.processes import Server
 from bench.rounds import Plan, Turn, interleave
 
 CONNECTIONS = 32
+# Where a process and its files happen to lie in memory moves its rate by several percent for as
+# long as it lives. So the rounds beside nginx are spread over sittings, each with new servers.
+SITTINGS, ROUNDS = 6, 8
 RANGED_SIZE, RANGED_OBJECTS = 64 * MIB, 4
 
 # For each size: how many to read among, the least ratio to nginx, and nginx's fastest settings.
@@ -24,6 +27,9 @@ SIZES = {
     128 * KIB: (2000, 1.0, "tcp_nopush off;"),
     8 * MIB: (32, 1.0, "tcp_nopush on; sendfile_max_chunk 0;"),
 }
+
+# By peer: warmget's turns, and the peer's.
+Sitting = dict[str, list[list[Turn]]]
 
 
 def warm(plan: Plan, size: int, *, ranged: bool, repeated: bool = True) -> Iterator[Figure]:
@@ -37,35 +43,55 @@ def warm(plan: Plan, size: int, *, ranged: bool, repeated: bool = True) -> Itera
         reads = [Part(random.choice(objects), start, size) for start in starts]
     else:
         objects = reads = dataset(size, count, folder(count))
+    sittings = [
+        _sit(plan, objects, reads, nginx_tuning, repeated, with_others=not (ranged or number))
+        for number in range(1 if plan.quick else SITTINGS)
+    ]
+    name = f"Warm {size_name(size)}{' ranges' if ranged else ''}"
+    name += "" if repeated else ", never repeated"
+    point = None if ranged else Point(THROUGHPUT, size / KIB, scale=size / MIB)
+    for peer in sittings[0]:
+        results = _beside(peer, sittings)
+        ours, theirs = (Series.of(turns, lambda turn: turn.rate) for turns in results)
+        target = at_least_times(ratio) if peer == "nginx" else NO_TARGET
+        yield Figure(f"{name}, GETs/s", ours, peer, theirs, target, point, by_round=True)
+    ours, theirs = (Series([t.p99 * 1000 for t in turns]) for turns in _beside("nginx", sittings))
+    yield Figure(f"{name}, p99, ms", ours, "nginx", theirs, at_most_times(1.5), by_round=True)
+
+
+def _sit(
+    plan: Plan,
+    objects: Sequence[Object],
+    reads: Sequence[Readable],
+    nginx_tuning: str,
+    repeated: bool,
+    *,
+    with_others: bool,
+) -> Sitting:
     with ExitStack() as stack:
         origin = stack.enter_context(servers.origin())
         starting = [servers.warmget(origin, plan), servers.nginx(origin, nginx_tuning)]
-        if not ranged:
+        if with_others:
             starting += [peers.varnish(origin), peers.rclone(origin, objects[0])]
         contenders = [stack.enter_context(each) for each in starting]
         for server in contenders:
             client.read(server, objects, connections=4)
         turns = [stack.enter_context(warmed(server, reads, repeated)) for server in contenders]
         with servers.counting(origin) as served:
-            results = interleave(plan, *turns[:2], short=True)
-            slower = interleave(plan, turns[0], *turns[2:]) if turns[2:] else []
+            sitting = {"nginx": interleave(plan, *turns[:2], short=True, most_rounds=ROUNDS)}
+            if with_others:
+                ours, *others = interleave(plan, turns[0], *turns[2:])
+                for server, theirs in zip(contenders[2:], others, strict=True):
+                    sitting[server.name] = [ours, theirs]
             for server in contenders:
                 client.compare(server, random.choice(reads))
     expect("origin traffic during warm reads", served, Counters())
+    return sitting
 
-    name = f"Warm {size_name(size)}{' ranges' if ranged else ''}"
-    name += "" if repeated else ", never repeated"
-    ours, nginx, *rest = (Series.of(turns, lambda turn: turn.rate) for turns in results + slower)
-    point = None if ranged else Point(THROUGHPUT, size / KIB, scale=size / MIB)
-    yield Figure(
-        f"{name}, GETs/s", ours, "nginx", nginx, at_least_times(ratio), point, by_round=True
-    )
-    for server, rates in zip(contenders[2:], rest[1:], strict=True):
-        yield Figure(
-            f"{name}, GETs/s", rest[0], server.name, rates, NO_TARGET, point, by_round=True
-        )
-    ours, nginx = (Series([turn.p99 * 1000 for turn in turns]) for turns in results)
-    yield Figure(f"{name}, p99, ms", ours, "nginx", nginx, at_most_times(1.5), by_round=True)
+
+def _beside(peer: str, sittings: list[Sitting]) -> list[list[Turn]]:
+    pairs = [sitting[peer] for sitting in sittings if peer in sitting]
+    return [[turn for pair in pairs for turn in pair[side]] for side in (0, 1)]
 
 
 @contextmanager
