@@ -19,7 +19,8 @@ class Hit:
     __slots__ = ("_part_head", "entry", "options", "places", "stamp", "whole")
 
     def __init__(self, entry: Entry, options: ReadOptions, places: tuple[int, int]) -> None:
-        self.entry = weakref.ref(entry)  # a large object's is large, and the catalog bounds them
+        # An entry grows with its object's size, and only the catalog bounds their memory.
+        self.entry = weakref.ref(entry)
         self.stamp = entry.stamp
         self.options = options
         self.places = places  # of the counters that it adds to

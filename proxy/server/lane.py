@@ -4,6 +4,8 @@ aiohttp spends several times as long on a request as a hit takes. So the lane se
 an idle connection first, and takes it if it holds exactly one whole GET or HEAD of an object. A
 plain hit is answered at once, with no task; any other read by the same `answer_read` as on
 aiohttp's path. At the least doubt the lane declines, having written nothing.
+
+The ways to a plain hit are tried from the cheapest: a shortcut, a precedent, a card, the entry.
 """
 
 from proxy.cache.cache import Cache
