@@ -10,6 +10,7 @@ from aiohttp.http import RawRequestMessage
 from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
 
 from proxy.errors import RequestError
+from proxy.server.absolute_form import in_origin_form
 from proxy.server.journal import ID_HEADER, Journal, Visit, current_visit
 from proxy.server.limits import MAX_HEADER_BYTES, MAX_HEADERS, head_too_large
 from proxy.server.reads import unexpected
@@ -38,6 +39,8 @@ def new_request(message: RawRequestMessage, *rest: Any) -> web.BaseRequest:
     """
     if message.upgrade:
         message = message._replace(should_close=True)
+    if not message.path.startswith("/"):
+        message = in_origin_form(message)
     payload, protocol, writer, task = rest
     return _Request(message, payload, protocol, writer, task, asyncio.get_running_loop())
 

@@ -16,14 +16,17 @@ from proxy.errors import S3Error
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange
 from proxy.server.access.gate import Gate
-from proxy.server.access.hosts import BROWSER_HEADERS
+from proxy.server.access.hosts import BROWSER_HEADERS, name_in
 from proxy.server.access.stencils import Layout, Stencils
 from proxy.server.object_read import OPTION_HEADERS, ObjectRead, ReadOptions, parse_options
 from proxy.server.patterns import Pattern, Patterns, Values
 from proxy.server.target import parse_path, parse_query
 
 PATH_CHARACTER = rb'[!"$->@-~]'
-_REQUEST_LINE = re.compile(rb'(GET|HEAD) (/%b*)(?:\?([!"$-~]*))?' % PATH_CHARACTER)
+_REQUEST_LINE = re.compile(
+    rb'(GET|HEAD) (?:https?://([a-z0-9.-]+)(?::([0-9]{1,5}))?)?(/%b*)(?:\?([!"$-~]*))?'
+    % PATH_CHARACTER
+)
 # A request with one of these has a body, changes the connection, may have come round a loop,
 # counts as a write, or is a browser's.
 _DECLINED_HEADERS = frozenset(
@@ -31,6 +34,7 @@ _DECLINED_HEADERS = frozenset(
     | {"sec-websocket-key1", "via", "x-http-method-override", *BROWSER_HEADERS}
 )
 _MANNER_HEADERS = frozenset({"host", "connection", *OPTION_HEADERS})
+_MAX_PORT = 65535
 _MAX_KEPT = 2**14  # lines and manners together
 _MAX_KEPT_BYTES = 512  # of each
 
@@ -57,13 +61,14 @@ def _shape(names: tuple[str, ...]) -> Shape | None:
 class Manner:
     """What follows from the headers that bear on a read, and the lines that have come with them."""
 
-    __slots__ = ("grant", "headers", "host_bucket", "is_kept", "lines")
+    __slots__ = ("grant", "headers", "host_bucket", "host_name", "is_kept", "lines")
 
     def __init__(self, gate: Gate, names: list[str], values: Values) -> None:
         self.headers = dict(zip(names, [value.decode().strip() for value in values], strict=True))
         host = self.headers["host"]
         self.grant = None if gate.keyring else gate.admit_anonymous(host)
         self.host_bucket = gate.hosts.bucket_in(host)
+        self.host_name = name_in(host)
         self.is_kept = sum(map(len, values)) <= _MAX_KEPT_BYTES
         self.lines: dict[bytes, Line] = {}
 
@@ -173,7 +178,10 @@ def _parse_line(text: bytes, manner: Manner) -> Line | None:
     match = _REQUEST_LINE.fullmatch(text)
     if not match:
         return None
-    method, path, query = match.groups(b"")
+    method, host, port, path, query = match.groups(b"")
+    # A whole URL overrules a Host header that names another host, and the router sees to that.
+    if host and (host.decode() != manner.host_name or int(port or 0) > _MAX_PORT):
+        return None
     bucket, key, latest = parse_path(path.decode(), manner.host_bucket)
     options = _options(method, query, latest, manner)
     if options is None or not key:

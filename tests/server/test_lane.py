@@ -2,7 +2,6 @@
 
 import pytest
 
-from proxy.server.router import Router
 from tests.support.payloads import checksum_headers, payload
 from tests.support.raw import RawConnection, raw_request
 from tests.support.world import BLOCK, VALIDATE
@@ -47,19 +46,6 @@ def stock(world):
         world.put(key, body, HEADERS | checksum_headers("crc32", body))
         world.get(key)
     return world
-
-
-@pytest.fixture
-def routed(monkeypatch):
-    """The targets of the requests that reach aiohttp. Ask for it before the world."""
-    targets, handle = [], Router.handle
-
-    async def spy(self, request):
-        targets.append(request.raw_path)
-        return await handle(self, request)
-
-    monkeypatch.setattr(Router, "handle", spy)
-    return targets
 
 
 def test_the_lane_and_aiohttp_give_the_same_answers(make_world):

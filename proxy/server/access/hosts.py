@@ -21,7 +21,7 @@ class Hosts:
 
     def bucket_in(self, host: str) -> str:
         """The bucket that a Host header names; empty for path-style addressing."""
-        name = _name_in(host)
+        name = name_in(host)
         if name not in self._own_names:
             for domain in self._domains:
                 if name.endswith(f".{domain}"):
@@ -30,7 +30,7 @@ class Hosts:
 
     def refuse_foreign(self, host: str) -> None:
         """A page whose own name was pointed at loopback (DNS rebinding) still sends that name."""
-        name = _name_in(host)
+        name = name_in(host)
         if not (name in self._own_names or _is_loopback(name) or self.bucket_in(host)):
             raise denied(f"{name!r} is not a name of this server; add it to server.domains.")
 
@@ -48,7 +48,7 @@ def sandbox_for(headers: Mapping[str, str]) -> list[tuple[str, str]]:
     return [("Content-Security-Policy", "sandbox")] if "sec-fetch-site" in headers else []
 
 
-def _name_in(host: str) -> str:
+def name_in(host: str) -> str:
     return _PORT.sub("", host).lower().removesuffix(".")
 
 
