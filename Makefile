@@ -5,13 +5,17 @@ BIN := $(VENV)/bin
 AZURITE := $(VENV)/azurite/node_modules/.bin/azurite-blob
 PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-torch soak lint bench fuzz
+.PHONY: demo test test-system test-torch soak lint bench fuzz
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/warmget demo $(ARGS)
 
 test: $(VENV)/.installed-dev $(AZURITE)
-	$(BIN)/pytest -n 3 $(ARGS)
+	$(BIN)/pytest -n 3 -m 'not system' $(ARGS)
+	@echo "The tests that need system packages (chromium, git, python3) are run by: make test-system"
+
+test-system: $(VENV)/.installed-dev
+	$(BIN)/pytest -m system $(ARGS)
 
 test-torch: $(VENV)/.installed-torch
 	$(BIN)/pytest tests/server/ais/with_torch $(ARGS)
@@ -52,11 +56,10 @@ $(VENV)/.installed-torch: $(VENV)/.installed-dev
 	$(PIP_INSTALL) --editable '.[bench-torch]' 'alive-progress>=3.1'
 	@touch $@
 
-# Azure's emulator. Later versions need Node 22.
-$(AZURITE): | $(BIN)/pip
-	@command -v npm >/dev/null || { echo "Azurite needs Node 20 or later, and npm" >&2; exit 1; }
-	npm install --prefix $(VENV)/azurite --no-package-lock --no-audit --no-fund --ignore-scripts \
-		--no-update-notifier --loglevel=error azurite@3.35.0
+# Azure's emulator. Node and npm come from PyPI, with the dev extra.
+$(AZURITE): | $(VENV)/.installed-dev
+	$(BIN)/npm install --prefix $(VENV)/azurite --no-package-lock --no-audit --no-fund \
+		--ignore-scripts --no-update-notifier --loglevel=error azurite@3.35.0
 
 $(BIN)/uv: | $(BIN)/pip
 	$(PIP_INSTALL) uv

@@ -23,10 +23,11 @@ def built_wheel(directory):
 
 
 def git_url(_directory):
+    """uv runs the system's git to fetch it."""
     return f"git+{ROOT.as_uri()}"
 
 
-@pytest.mark.parametrize("source", [built_wheel, git_url])
+@pytest.mark.parametrize("source", [built_wheel, pytest.param(git_url, marks=pytest.mark.system)])
 def test_an_installed_warmget_serves(source, tmp_path, monkeypatch, seaweed, seaweed_bucket):
     monkeypatch.delenv("PYTHONPATH", raising=False)
     environment = tmp_path / "environment"

@@ -101,6 +101,7 @@ def test_the_build_context_holds_all_that_is_copied():
     assert sources == set(re.findall(r"!\S+", (ROOT / ".dockerignore").read_text()))
 
 
+@pytest.mark.system  # a python3 that the image's user may run, which for root is /usr/bin's
 def test_the_images_steps_install_and_serve_without_root(image, scripted, tmp_path):
     scripted.create_bucket("data")
     scripted.put("data", "key", b"from the image")

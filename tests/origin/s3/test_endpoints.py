@@ -1,7 +1,6 @@
 """Addresses, regions and TLS."""
 
 import ssl
-import subprocess
 
 import pytest
 from aiohttp import web
@@ -92,24 +91,14 @@ async def test_a_region_that_is_no_name_is_not_followed(connect, serve, refusal,
     assert len(signatures) == 1
 
 
-@pytest.fixture
-def certificate(tmp_path):
-    command = (
-        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1"
-        " -subj /CN=test -addext subjectAltName=IP:127.0.0.1 -keyout key.pem -out ca.pem"
-    )
-    subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
-    return tmp_path / "ca.pem", tmp_path / "key.pem"
-
-
-async def test_a_private_ca_is_trusted_only_when_named(connect, serve, read_all, certificate):
+async def test_a_private_ca_is_trusted_only_when_named(connect, serve, read_all, certificates):
     async def handler(request):
         return web.Response(body=b"private")
 
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    context.load_cert_chain(*certificate)
+    context.load_cert_chain(certificates.tls_cert, certificates.tls_key)
     url = await serve(handler, ssl=context)
-    assert await read_all(connect(url, ca_file=certificate[0]).get(REF)) == b"private"
+    assert await read_all(connect(url, ca_file=certificates.ca_file).get(REF)) == b"private"
     with pytest.raises(OriginError, match="certificate"):
         await connect(url).get(REF)
 

@@ -2,6 +2,8 @@
 
 import base64
 
+import pytest
+
 from tests.support.browser import Document, visit
 from tests.support.job_client import JobClient
 from tests.support.signing import KEYS, ask
@@ -31,6 +33,7 @@ def change_out_of_band(world, bucket, key):
         world.client("/_/latest").get_object(Bucket=bucket, Key=key)["Body"].read()
 
 
+@pytest.mark.system  # chromium
 def test_a_browser_logs_in_and_shows_keys_full_of_markup_as_text(world):
     JobClient(world).run("prefetch", prefix=MARKUP[0])
     world.restart(keys=KEYS)
