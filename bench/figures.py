@@ -110,8 +110,8 @@ class Figure:
 _VERDICTS = {True: "yes", False: "**no**"}
 
 LEGEND = (
-    "Values are medians, with the lowest and highest round in brackets. For warm reads the "
-    "ratio is the median of each round's. The last two columns "
+    "Values are medians, with the lowest and highest round in brackets. For warm reads and "
+    "listings the ratio is the median of each round's. The last two columns "
     "give warmget / peer. Where the load core is near 100% busy it, not the server, is the limit."
 )
 

@@ -6,7 +6,7 @@ from urllib.parse import parse_qsl
 from bench.objects import Object, sample
 
 _FOLDER = re.compile(r"/size-(\d+)/? (set-(\d+))/")
-_PAGE_KEYS = 1000
+PAGE_KEYS = 1000
 _NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
 
 
@@ -22,14 +22,14 @@ def list_page(path: str, raw_query: str) -> str | None:
         return None
     size, name, count = int(match[1]), match[2], int(match[3])
     start = int(query.get("continuation-token", 0))
-    stop = min(start + _PAGE_KEYS, count)
+    stop = min(start + PAGE_KEYS, count)
     token = f"<NextContinuationToken>{stop}</NextContinuationToken>" if stop < count else ""
     encoding = "<EncodingType>url</EncodingType>" if "encoding-type" in query else ""
     contents = "".join([_contents(sample(size, number, name)) for number in range(start, stop)])
     return (
         f'<?xml version="1.0" encoding="UTF-8"?>\n<ListBucketResult xmlns="{_NAMESPACE}">'
         f"<Name>size-{size}</Name><Prefix>{name}/</Prefix>{token}"
-        f"<KeyCount>{stop - start}</KeyCount><MaxKeys>{_PAGE_KEYS}</MaxKeys>{encoding}"
+        f"<KeyCount>{stop - start}</KeyCount><MaxKeys>{PAGE_KEYS}</MaxKeys>{encoding}"
         f"<IsTruncated>{'true' if token else 'false'}</IsTruncated>{contents}</ListBucketResult>"
     )
 
