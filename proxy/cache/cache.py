@@ -1,7 +1,8 @@
 """The read path: look up, validate, and serve the copy or fetch the object."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack
+import asyncio
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from typing import NamedTuple
 
 from proxy.cache.body import EntryBody, HeldBody, Supplies
@@ -12,14 +13,16 @@ from proxy.cache.demand import Demand
 from proxy.cache.feed import Feed, Remote
 from proxy.cache.fills import Fills
 from proxy.cache.flights import Flights
+from proxy.cache.listings import Listings
 from proxy.cache.outcome import Outcome
 from proxy.cache.passage import Passage
 from proxy.cache.prefetch import Errand, Prefetch
 from proxy.cache.ranged import RangedReads
 from proxy.cache.read import Read
+from proxy.cache.rechecks import Rechecks
 from proxy.cache.validation import Validator
 from proxy.cache.writes import PendingWrite, writing
-from proxy.errors import NotFoundError, ObjectChangedError
+from proxy.errors import NotFoundError, ObjectChangedError, OriginError
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange, Span
 from proxy.store.cards import Card
@@ -29,6 +32,8 @@ from proxy.store.store import Store
 
 # After this many changes under one read, a single uncached GET ends the chase.
 _RESTARTS = 3
+# A refusal that the copy could give at once waits no longer than this for a silent origin.
+_RECHECK_SECONDS = 5.0
 
 
 class _Copy(NamedTuple):
@@ -63,6 +68,8 @@ class Cache:
         self._flights = Flights(store.volume.locks)
         self._supplies = Supplies(store, self._flights, Fills(store))
         self._ranged = RangedReads(self._supplies)
+        self._rechecks = Rechecks(store.volume.shared)
+        self.listings = Listings(store, buckets, self._validator, self.head)
 
     async def close(self) -> None:
         await self.background.aclose()
@@ -127,6 +134,17 @@ class Cache:
             except ObjectChangedError:
                 continue
         return await self._start(await self._cold(demand, keep=False), demand, wanted)
+
+    async def recheck(self, ref: ObjectRef, request: Hashable) -> None:
+        """Validate a copy that would refuse this request, and drop it if it is out of date.
+
+        The copy stays as it is if the key has been checked too often, or the origin cannot say.
+        """
+        if ref.version_id in ("", "null") and self._rechecks.allows(ref, request):
+            with suppress(OriginError, TimeoutError):
+                async with asyncio.timeout(_RECHECK_SECONDS):
+                    await self.head(ref, latest=True)
+            self._rechecks.spend(ref, request)
 
     def prefetch(self, errand: Errand) -> Prefetch:
         """Begin one job's fetching. For freshness, each of its objects is asked for now."""

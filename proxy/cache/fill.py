@@ -21,6 +21,7 @@ from proxy.errors import (
 )
 from proxy.origin.protocol import Chunk
 from proxy.origin.ranges import Span
+from proxy.store.doubts import BY_WRITE
 from proxy.store.entry import ABSENT, Entry
 from proxy.store.files import BlockFile, BlockWriter, CutShortError, Extent
 from proxy.store.store import Store
@@ -180,7 +181,7 @@ class Fill:
         entry, pin = self.entry, self._remote.facts.pin
         self._store.catalog.refresh(entry)
         # A write through the proxy drops or doubts the entry before it is sent.
-        if pin is not None and not (entry.gone or entry.doubted):
+        if pin is not None and not (entry.gone or entry.doubted == BY_WRITE):
             what = f"version differs: was {pin}, which the origin no longer has"
             is_deleted = isinstance(failure, NotFoundError)
             traffic = self._remote.demand.bucket.traffic

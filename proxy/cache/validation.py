@@ -11,7 +11,9 @@ from proxy.freshness.decision import Missing, Refetch, Serve, decide, oldest_goo
 from proxy.store.cards import Card
 from proxy.store.changes import Sighting
 from proxy.store.description import Description
+from proxy.store.doubts import BY_WRITE
 from proxy.store.entry import Entry
+from proxy.store.listing import Cached
 from proxy.store.shared import Cell
 from proxy.store.store import Store
 
@@ -25,7 +27,7 @@ class Validator:
     async def close(self) -> None:
         await self._checks.close()
 
-    def is_settled(self, entry: Entry | Card, source: str) -> bool:
+    def is_settled(self, entry: Entry | Card | Cached, source: str) -> bool:
         """Whether a read that does not ask for validation may do without it."""
         return (
             entry.source == source
@@ -113,4 +115,4 @@ class Validator:
 
 def _only_others_wrote(entry: Entry, demand: Demand) -> bool:
     """Whether neither a write through the proxy nor a new origin could explain a difference."""
-    return entry.source == demand.bucket.source and not entry.doubted
+    return entry.source == demand.bucket.source and entry.doubted != BY_WRITE

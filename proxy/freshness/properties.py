@@ -27,6 +27,7 @@ class Properties:
     checksum_warm_get: bool = False
     cache_on_write: bool = False
     backend: str = NO_BACKEND
+    follow_listings: bool = True
 
     @property
     def validates(self) -> bool:
@@ -46,6 +47,7 @@ _PROPERTIES = {
     "versioning.synchronize": _Row("synchronize", parse_flag),
     "versioning.min_matches": _Row("min_matches", whole_number(1, 2)),
     "versioning.max_age": _Row("max_age", parse_duration),
+    "versioning.follow_listings": _Row("follow_listings", parse_flag),
     "checksum.validate_cold_get": _Row("checksum_cold_get", parse_flag),
     "checksum.validate_warm_get": _Row("checksum_warm_get", parse_flag),
     "cache_on_write": _Row("cache_on_write", parse_flag),

@@ -94,7 +94,7 @@ def insert(
     now = volume.shared.now()
     identity = (*ref, *description.columns, seal(ref, description), source)
     holdings = (block_size, blocks.sums.tobytes(), blocks.stored, blocks.charge)
-    history = (now, sent_at, fresh, doubts.covers(db, ref, sent_at, now), volume.recency.now + 1)
+    history = (now, sent_at, fresh, _doubt(transaction, sighting), volume.recency.now + 1)
     values = (*identity, *holdings, *history, volume.pins.covers(ref))
     row: Row = db.execute(_INSERT, values).fetchone()
     volume.policy.on_insert(row[0], ref)
@@ -142,7 +142,7 @@ def mark_damaged(transaction: Transaction, entry: Entry, block: int) -> None:
 def confirm(transaction: Transaction, entry: Entry, sighting: Sighting) -> None:
     """Record that the origin still has the entry's bytes, and take over its description."""
     ref, source, description, sent_at, fresh = sighting
-    doubted = doubts.covers(transaction.db, ref, sent_at, transaction.volume.shared.now())
+    doubted = _doubt(transaction, sighting)
     identity = (*description.columns, seal(ref, description), source)
     pinned = transaction.volume.pins.covers(ref)  # a draft has only now got its name
     transaction.db.execute(
@@ -151,6 +151,20 @@ def confirm(transaction: Transaction, entry: Entry, sighting: Sighting) -> None:
         WHERE id = ? AND checked_at <= ?""",
         (*identity, sent_at, fresh, doubted, pinned, entry.id, sent_at),
     )
+    transaction.changed(ref)
+
+
+def doubt_listed(transaction: Transaction, entry_id: int, ref: ObjectRef) -> None:
+    """Have an entry that a listing contradicts validated before its next use."""
+    query = "UPDATE entries SET doubted = ? WHERE id = ? AND NOT doubted"
+    if transaction.db.execute(query, (doubts.BY_LISTING, entry_id)).rowcount:
+        transaction.changed(ref)
+
+
+def confirm_listed(transaction: Transaction, entry_id: int, ref: ObjectRef, sent_at: int) -> None:
+    """Count a listing as the entry's latest check. It has no headers to take over."""
+    query = "UPDATE entries SET checked_at = ?, fresh = 1 WHERE id = ?"
+    transaction.db.execute(query, (sent_at, entry_id))
     transaction.changed(ref)
 
 
@@ -180,6 +194,17 @@ def record_uses(transaction: Transaction, entry_ids: Iterable[int]) -> None:
         "UPDATE entries SET used_at = ?1 WHERE id = ?2 AND used_at < ?1",
         [(last_use(entry_id), entry_id) for entry_id in entry_ids],
     )
+
+
+def _doubt(transaction: Transaction, sighting: Sighting) -> int:
+    """Whether a write or a listing has overtaken the sighting's request, and which."""
+    ref, _, description, sent_at, _ = sighting
+    volume = transaction.volume
+    if doubts.covers(transaction.db, ref, sent_at, volume.shared.now()):
+        return doubts.BY_WRITE
+    if ref.key and volume.observed.may_contradict(ref, description.facts.attributes, sent_at):
+        return doubts.BY_LISTING
+    return 0
 
 
 def _load(transaction: Transaction, entry: Entry) -> _Blocks | None:

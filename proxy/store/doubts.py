@@ -13,6 +13,8 @@ from typing import NamedTuple
 from proxy.origin.protocol import ObjectRef
 
 FOREVER = 2**63 - 1
+# Why an entry is doubted: the values of its `doubted` column, which is otherwise zero.
+BY_WRITE, BY_LISTING = 1, 2
 
 # How long after we lost sight of a write the origin might still carry it out.
 UNKNOWN_OUTCOME_NS = 15 * 60 * 10**9

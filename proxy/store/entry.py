@@ -69,7 +69,7 @@ class Entry(Description):
     stored: int  # bytes present
     checked_at: int  # when the latest request that vouches for this version was sent
     fresh: bool  # whether that request asked any cache on the way to validate
-    doubted: bool  # whether a write through the proxy may have overtaken that request
+    doubted: int  # why that request may be out of date, as `doubts` has it; zero if it is not
 
     def __init__(self, ref: ObjectRef, row: Row, slot: int, stamp: int) -> None:
         self.ref = ref

@@ -1,12 +1,14 @@
 """The index's records in key order, read on a thread and past the map of hot entries."""
 
 import asyncio
-from collections.abc import AsyncGenerator
+import sqlite3
+from collections.abc import AsyncGenerator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
 
 from proxy.freshness.attributes import Attributes
+from proxy.store.entry import DamagedRowError
 from proxy.store.health import DISK_FAILURES
 from proxy.store.store import Store
 from proxy.store.writer import Connection
@@ -14,12 +16,13 @@ from proxy.store.writer import Connection
 _PAGE_ROWS = 128
 
 # A page is one JSON value, so that the thread lets go of the GIL once and not for each row.
+_RECORDS = """json_group_array(json_array(
+    key, id, json_extract(CAST(facts AS TEXT), '$[0]'), stored, source,
+    cached_at, checked_at, fresh, doubted != 0
+))"""
 # No UTF-8 text has the byte 0xFF, so every key with the prefix sorts below the upper bound.
 _PAGE = f"""
-    SELECT json_group_array(json_array(
-        key, id, json_extract(CAST(facts AS TEXT), '$[0]'), stored, source,
-        cached_at, checked_at, fresh, doubted
-    )) FROM (
+    SELECT {_RECORDS} FROM (
         SELECT * FROM entries
         WHERE bucket = :bucket AND key >= :first AND key < CAST(:bound AS TEXT) AND version_id = ''
         ORDER BY key LIMIT {_PAGE_ROWS}
@@ -46,6 +49,17 @@ class Cached(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 _DECODER = msgspec.json.Decoder(list[Cached], strict=False)
+
+
+def find_cached(db: sqlite3.Connection, bucket: str, keys: Sequence[str]) -> list[Cached]:
+    """The records of those of the keys that are cached. May block."""
+    places = ", ".join("?" * len(keys))
+    query = f"SELECT {_RECORDS} FROM entries WHERE bucket = ? AND key IN ({places})"
+    (records,) = db.execute(f"{query} AND version_id = ''", (bucket, *keys)).fetchone()
+    try:
+        return _DECODER.decode(records)
+    except msgspec.DecodeError as error:
+        raise DamagedRowError(f"a row of the bucket {bucket} is malformed") from error
 
 
 async def list_cached(

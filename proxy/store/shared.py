@@ -42,6 +42,7 @@ class Shared:
         # Of ranged reads: what each object may yet fetch, how long the run is that ends at an
         # offset, and which ranges were passed through unstored.
         self.credits, self.runs, self.passed = Notes(), Notes(), Notes()
+        self.rechecks = Notes()  # when a key was validated before a 412 or a 416
         self._condemned = shared_integers(_CONDEMNED_SLOTS)
         self._clock_offset = time.time_ns() - time.monotonic_ns()
 

@@ -159,7 +159,7 @@ class Store:
                 await self.change(lambda txn: changes.confirm(txn, entry, sighting))
 
     async def remove(self, entry: Entry) -> None:
-        await self._insist(self.change(lambda txn: txn.delete(entry.id, entry.ref)))
+        await self.insist(self.change(lambda txn: txn.delete(entry.id, entry.ref)))
         self.catalog.refresh(entry)
 
     async def record_write(self, write: doubts.Write, until: int) -> None:
@@ -174,7 +174,7 @@ class Store:
                 has_more = await self.change(lambda txn: changes.drop_written(txn, write))
 
         is_over = until != doubts.FOREVER
-        left_a_trace = await self._insist(record(), until if is_over else 0)
+        left_a_trace = await self.insist(record(), until if is_over else 0)
         if not (left_a_trace or is_over) and await asyncio.to_thread(self._would_be_trusted):
             raise DiskError("a write could not be recorded, so the old object might come back")
 
@@ -183,7 +183,7 @@ class Store:
         is_recorded = self.volume.shared.cells[Cell.RUN_IS_RECORDED]
         return not is_recorded and os.path.exists(self.volume.directory.index)
 
-    async def _insist(self, change: Awaitable[None], doubted_until: int = 0) -> bool:
+    async def insist(self, change: Awaitable[None], doubted_until: int = 0) -> bool:
         """Make a change on which freshness depends, or else stop trusting the cache.
 
         Returns False if the disk took neither the change nor a note of its loss.

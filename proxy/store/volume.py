@@ -17,6 +17,7 @@ from proxy.store.files import ObjectFiles
 from proxy.store.health import Health
 from proxy.store.kept_file import KeptFile
 from proxy.store.locks import Locks
+from proxy.store.observed import Observed
 from proxy.store.pins import PinFile
 from proxy.store.policy import Policy
 from proxy.store.recency import Recency
@@ -35,6 +36,7 @@ class Volume:
         self.settings = settings
         self.shared = Shared()
         self.recency = Recency()
+        self.observed = Observed()
         self.policy = _POLICIES[settings.policy](self.recency)
         self._cells = self.shared.cells
         self._stopped_at: int | None = None  # the last run, if it did so cleanly

@@ -3,6 +3,7 @@
 import itertools
 import tempfile
 from pathlib import Path
+from xml.etree import ElementTree
 
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
@@ -38,6 +39,7 @@ properties = st.fixed_dictionaries(
         "versioning.synchronize": st.booleans(),
         "versioning.max_age": st.sampled_from([0, 3600]),
         "versioning.min_matches": st.sampled_from([1, 2]),
+        "versioning.follow_listings": mostly,
         "checksum.validate_warm_get": st.booleans(),
         "cache_on_write": st.booleans(),
     },
@@ -116,8 +118,16 @@ class Machine(RuleBasedStateMachine):
         self.evict(pair[0].key)
         self.hold_a_download_across_a_write(pair, change, through_proxy, midway)
 
+    @rule(pair=pairs, change=changes, midway=seldom)
+    def hold_a_cold_download_across_a_listing(self, pair, change, midway):
+        self.evict(pair[0].key)
+        self._hold_a_download(pair, change, False, midway, lists=True)
+
     @rule(pair=pairs, change=changes, through_proxy=mostly, midway=seldom)
     def hold_a_download_across_a_write(self, pair, change, through_proxy, midway):
+        self._hold_a_download(pair, change, through_proxy, midway, lists=False)
+
+    def _hold_a_download(self, pair, change, through_proxy, midway, *, lists):
         early, late = pair
         which = {"method": "GET", "key": early.key}
         gate = self.origin.hold_body(BLOCK, **which) if midway else self.origin.hold_answer(**which)
@@ -126,6 +136,8 @@ class Machine(RuleBasedStateMachine):
         self.tally["held downloads"] += gate.is_reached()
         self.model.may_fetch(early.key)
         self.write(early.key, change, through_proxy)
+        if lists:
+            self.list_objects()
         after, late_reader = self.model.allowed(late), self._begin(late)
         self.world.catch_up()
         self.origin.heal()
@@ -141,6 +153,29 @@ class Machine(RuleBasedStateMachine):
         gate.release()
         self._acknowledge(ask.key, writer)
         self.read(ask)
+
+    @rule()
+    def list_objects(self):
+        self._finish_listing(self.world.begin_list())
+
+    @rule(pair=pairs, change=changes)
+    def list_after_a_write_out_of_band(self, pair, change):
+        self.read(pair[0])
+        self.write(pair[0].key, change, through_proxy=False)
+        self.list_objects()
+        self.read(pair[1])
+
+    @rule(pair=pairs, change=changes, through_proxy=seldom, is_begun_late=st.booleans())
+    def hold_a_listing_across_a_write(self, pair, change, through_proxy, is_begun_late):
+        hold = self.origin.hold_request if is_begun_late else self.origin.hold_answer
+        gate, listing = hold(key=""), self.world.begin_list()
+        gate.wait_until_reached()
+        self.evict(pair[0].key)
+        self.read(pair[0])
+        self.write(pair[0].key, change, through_proxy)
+        gate.release()
+        self._finish_listing(listing)
+        self.read(pair[1])
 
     @rule(values=properties)
     def set_properties(self, values):
@@ -194,6 +229,11 @@ class Machine(RuleBasedStateMachine):
             self.model.may_fetch(ask.key)  # a refusal promises nothing about the copy
         else:
             self.model.has_read(ask.key, ask.latest)
+
+    def _finish_listing(self, listing):
+        for listed in ElementTree.fromstring(listing.finish().body).iter("Contents"):
+            self.model.has_listed(listed.findtext("Key"), listed.findtext("ETag"))
+        self.tally["listings"] += 1
 
     def _next_body(self, name, change):
         if change == "delete":

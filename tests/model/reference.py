@@ -25,6 +25,12 @@ class Key:
 
     current: str | None = None
     copies: set = field(default_factory=set)
+    history: list = field(default_factory=list)
+
+    def since(self, version):
+        """That version, and those written after it."""
+        last = max(place for place, each in enumerate(self.history) if each == version)
+        return set(self.history[last:])
 
 
 class Reference:
@@ -45,6 +51,7 @@ class Reference:
         self.keys[name].current = stored and stored.etag
         if stored:
             self.bodies[stored.etag] = stored.body
+            self.keys[name].history.append(stored.etag)
         if through_proxy:
             self.evict(name)
 
@@ -60,6 +67,12 @@ class Reference:
         if self.validates(latest) and (self.keys[name].current or self.synchronizes):
             self.evict(name)
         self.may_fetch(name)
+
+    def has_listed(self, name, version):
+        """A client has seen this version in a listing, and must never get an older one."""
+        if self.properties.get("versioning.follow_listings", True):
+            key = self.keys[name]
+            key.copies &= key.since(version)
 
     def allowed(self, ask):
         key = self.keys[ask.key]

@@ -4,6 +4,7 @@ Each key has one writer, so its versions have one order, and their numbers show 
 """
 
 import contextlib
+import hashlib
 import http.client
 import itertools
 import random
@@ -33,6 +34,14 @@ class Write(NamedTuple):
     ended: int
 
 
+class Listed(NamedTuple):
+    """A version that a client saw in a listing."""
+
+    key: str
+    version: int
+    ended: int
+
+
 class Read(NamedTuple):
     key: str
     version: int
@@ -44,7 +53,7 @@ class Race:
     def __init__(self, world):
         self.world = world
         self.workers = workers_of(world)
-        self.writes, self.reads = [], []
+        self.writes, self.reads, self.listed = [], [], []
         self.turns = {key: threading.Semaphore(0) for key in SIZES}
         self.is_over = False
 
@@ -80,6 +89,10 @@ class Race:
             else:
                 self.world.put(key, body, headers)
             self.writes.append(Write(key, number, bool(worker), time.monotonic_ns()))
+            if not worker and chance.random() < 0.5:
+                page = chance.choice(self.workers).send("GET", "/data?list-type=2").finish()
+                assert hashlib.md5(body).hexdigest().encode() in page.body
+                self.listed.append(Listed(key, number, time.monotonic_ns()))
 
     def _keep_reading(self, number):
         chance, worker = random.Random(number), self.workers[number % 2]
@@ -114,7 +127,7 @@ def stale(reads, writes):
     events = [(write.ended, write) for write in writes] + [(read.began, read) for read in reads]
     newest, found = dict.fromkeys(SIZES, 0), []
     for _, event in sorted(events, key=lambda pair: pair[0]):
-        if isinstance(event, Write):
+        if isinstance(event, Write | Listed):
             newest[event.key] = event.version
         elif event.version < newest[event.key]:
             found.append(event)
@@ -134,6 +147,8 @@ def test_no_read_on_two_workers_is_older_than_a_write_that_it_must_see(
     print(f"{len(race.reads)} reads, {len(validated)} validated, {len(race.writes)} writes")
     assert stale(validated, race.writes) == []
     assert stale(race.reads, [write for write in race.writes if write.through_proxy]) == []
+    assert race.listed
+    assert stale(race.reads, race.listed) == []
     # Plain reads may miss a write out of band. That some do shows that the check can see it.
     assert stale(race.reads, race.writes)
     assert bool((race.world.settings.cache.dir / "index.cards").stat().st_size) == cards

@@ -9,7 +9,8 @@ from hypothesis.stateful import run_state_machine_as_test
 from proxy.cache.feed import Remote
 from proxy.cache.validation import Validator
 from proxy.origin.ranges import ByteRange
-from proxy.store import doubts
+from proxy.store import changes, doubts
+from proxy.store.observed import Observed
 from tests.model.machine import Machine
 from tests.model.reference import BreachError
 from tests.support.cards import use_cards
@@ -38,6 +39,7 @@ def test_every_answer_is_one_that_the_model_allows(scripted, hit_lane):
     tally = tell_stories(scripted, 15 * SCALE, hit_lane=hit_lane)
     print(dict(tally))
     situations = {"HIT", "MISS", "VALIDATED", "REFRESHED", 404, "held downloads", "restarts"}
+    situations.add("listings")
     assert situations <= set(+tally)
 
 
@@ -54,6 +56,8 @@ async def open_whatever_is_there(remote, span):
 BUGS = {
     "no If-Match": ((Remote, "open", open_whatever_is_there), "wrong bytes"),
     "no fence": ((doubts, "covers", lambda *_: False), "stale"),
+    "no doubt by a listing": ((changes, "doubt_listed", lambda *_: None), "stale"),
+    "no fence for listings": ((Observed, "may_contradict", lambda *_: False), "stale"),
     "no validation": ((Validator, "trusts", lambda _, entry, __: not entry.doubted), "stale"),
 }
 

@@ -1,7 +1,5 @@
 """The hit lane: it takes simple reads, and no client can tell it from aiohttp."""
 
-import pytest
-
 from tests.support.payloads import checksum_headers, payload
 from tests.support.raw import RawConnection, raw_request
 from tests.support.world import BLOCK, VALIDATE

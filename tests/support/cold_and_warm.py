@@ -8,7 +8,8 @@ def cold_and_warm(world, key, query="", headers=None, method="GET"):
     assert world.get(key).status == 200
     world.origin.forget_calls()
     warm = world.request(method, world.path(key, query), headers)
-    assert world.origin.calls == []
+    # A copy is checked before it refuses a read.
+    assert world.origin.methods == (["HEAD"] if warm.status in (412, 416) else [])
     assert (cold.status, cold.complete, warm.complete) == (warm.status, True, True)
     if cold.status < 400:
         assert cold.lasting_headers == warm.lasting_headers

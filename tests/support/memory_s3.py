@@ -41,10 +41,15 @@ class Reply:
 class Stored:
     body: bytes
     headers: dict
+    listed_etag: str | None = None  # for a store that lists another than its HEAD gives
 
     @property
     def etag(self):
         return self.headers.get("ETag")
+
+    @property
+    def etag_in_listings(self):
+        return self.listed_etag or self.etag
 
     @property
     def version(self):
@@ -102,6 +107,8 @@ class MemoryS3:
         if bucket is None:
             return error_reply(404, "NoSuchBucket")
         match call.method, bool(call.key):
+            case "GET", True if "attributes" in call.query:
+                return _attributes(bucket.current.get(call.key))
             case "GET" | "HEAD", True:
                 return _read(bucket, call, ignore_range)
             case "GET", False if "versioning" in call.query:
@@ -149,6 +156,13 @@ def _read(bucket, call, ignore_range):
     return Reply(206, headers, stored.body[wanted.start : wanted.stop])
 
 
+def _attributes(stored):
+    if stored is None:
+        return error_reply(404, "NoSuchKey")
+    facts = elements(ETag=stored.etag.strip('"'), ObjectSize=len(stored.body))
+    return document(200, "GetObjectAttributesResponse", facts)
+
+
 def _if_match_holds(wanted, etag):
     if wanted in (None, "*"):
         return True
@@ -192,4 +206,5 @@ def _listed(name, stored):
     if stored is None:
         return f"<CommonPrefixes>{elements(Prefix=name)}</CommonPrefixes>"
     facts = elements(Key=name, Size=len(stored.body), LastModified=_LISTED_TIME)
-    return f"<Contents>{facts}{elements(ETag=stored.etag) if stored.etag else ''}</Contents>"
+    etag = elements(ETag=stored.etag_in_listings) if stored.etag else ""
+    return f"<Contents>{facts}{etag}</Contents>"

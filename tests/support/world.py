@@ -158,6 +158,14 @@ class World:
     def get_range(self, key, start, stop, query=""):
         return self.get(key, query, range_header(start, stop))
 
+    def begin_list(self, query="list-type=2"):
+        return self.send("GET", f"/{self.bucket}?{query}")
+
+    def list(self, query="list-type=2"):
+        response = self.request("GET", f"/{self.bucket}?{query}")
+        assert (response.status, response.complete) == (200, True)
+        return response
+
     # Bucket properties
 
     def props_request(self, method, values=None, bucket=None):

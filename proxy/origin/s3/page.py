@@ -1,19 +1,18 @@
-"""One page of a listing, parsed as it arrives, in slices so short that hits hardly wait."""
+"""One page of a listing that we asked for ourselves, and so can hold to strict rules."""
 
-import asyncio
 from collections.abc import AsyncIterable
 from typing import NamedTuple
-from xml.etree.ElementTree import Element, ParseError, TreeBuilder, XMLParser
+from xml.etree.ElementTree import Element
 
 from proxy.errors import OriginError
 from proxy.freshness import normalise
 from proxy.freshness.attributes import Attributes
 from proxy.origin.protocol import Chunk, Listed
+from proxy.origin.s3.elements import XML_ERRORS, ElementReader
 from proxy.origin.s3.reply import bad_gateway
 
-_SLICE_BYTES = 4096  # some 15 objects
 # A thousand of the longest keys, every byte of them escaped, take under 4 MiB.
-_MAX_PAGE_BYTES = 32 * 2**20
+MAX_PAGE_BYTES = 32 * 2**20
 
 
 class Page(NamedTuple):
@@ -28,38 +27,27 @@ def bad_listing(fault: str) -> OriginError:
 
 async def read_page(body: AsyncIterable[Chunk], sent_at: int) -> Page:
     parser = _PageParser(sent_at)
+    reader = ElementReader(parser.take)
     length = 0
     try:
         async for chunk in body:
             length += len(chunk)
-            if length > _MAX_PAGE_BYTES:
+            if length > MAX_PAGE_BYTES:
                 raise bad_listing("has a page that is far too long")
-            for start in range(0, len(chunk), _SLICE_BYTES):
-                parser.feed(chunk[start : start + _SLICE_BYTES])
-                await asyncio.sleep(0)
-        return parser.finish()
-    except (ParseError, ValueError, LookupError) as error:
+            await reader.feed(chunk)
+        reader.finish()
+    except XML_ERRORS as error:
         raise bad_listing(f"is malformed ({error})") from None
+    return parser.finish()
 
 
 class _PageParser:
     def __init__(self, sent_at: int) -> None:
         self._sent_at = sent_at
-        builder = TreeBuilder()
-        # The document grows inside this, where we can reach it with no callback for each element.
-        self._holder = builder.start("holder", {})
-        self._parser = XMLParser(target=builder)
         self._objects: list[Listed] = []
         self._fields: dict[str, str] = {}
 
-    def feed(self, data: Chunk) -> None:
-        self._parser.feed(data)
-        if len(self._holder):
-            self._take(slice(-1))  # the last child may be unfinished
-
     def finish(self) -> Page:
-        self._parser.close()
-        self._take(slice(None))
         truncated = self._fields.get("IsTruncated", "").strip().lower()
         token = self._fields.get("NextContinuationToken") or None
         if truncated not in ("true", "false"):
@@ -69,12 +57,11 @@ class _PageParser:
         is_encoded = self._fields.get("EncodingType") == "url"
         return Page(self._objects, is_encoded, token if truncated == "true" else None)
 
-    def _take(self, children: slice) -> None:
-        root = self._holder[0]
-        namespace = root.tag.removesuffix("ListBucketResult")
-        if namespace == root.tag:
+    def take(self, root: str, children: list[Element]) -> None:
+        namespace = root.removesuffix("ListBucketResult")
+        if namespace == root:
             raise bad_listing("is some other kind of document")
-        for child in root[children]:
+        for child in children:
             name = child.tag.removeprefix(namespace)
             if name == "Contents":
                 self._objects.append(_listed(child, namespace, self._sent_at))
@@ -82,7 +69,6 @@ class _PageParser:
                 raise bad_listing("hides keys behind a common prefix")
             else:
                 self._fields[name] = child.text or ""
-        del root[children]
 
 
 def _listed(contents: Element, namespace: str, sent_at: int) -> Listed:

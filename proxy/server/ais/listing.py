@@ -3,14 +3,18 @@
 import secrets
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
+from functools import partial
 from typing import Annotated
 
 import msgspec
 from aiohttp import web
 
+from proxy.cache.buckets import Bucket
 from proxy.cache.cache import Cache
 from proxy.cache.survey import survey
 from proxy.freshness.attributes import Attributes
+from proxy.freshness.observation import Observation
+from proxy.origin.protocol import Listed
 from proxy.server.ais.call import AisCall, parse_options
 from proxy.server.ais.errors import unsupported
 from proxy.server.ais.reads import checksum_of
@@ -52,6 +56,7 @@ class Listing:
     def __init__(self, cache: Cache) -> None:
         self._store = cache.store
         self._buckets = cache.buckets
+        self._listings = cache.listings
 
     async def page(self, call: AisCall, value: object) -> web.Response:
         call.accept()
@@ -59,14 +64,17 @@ class Listing:
         if unknown := options.flags & ~_KNOWN_FLAGS:
             raise unsupported(f"the listing flag 1 << {unknown.bit_length() - 1}")
         size, entries = min(options.pagesize, _MAX_PAGE), []
-        view = self._cached if options.flags & _ONLY_CACHED else self._remote
+        seen: list[Observation] = []
+        bucket, sent_at = self._buckets.get(call.bucket), self._store.volume.shared.now()
+        view = self._cached if options.flags & _ONLY_CACHED else partial(self._remote, seen)
         start_after = options.continuation_token or options.start_after
-        async with aclosing(view(call.bucket, options.prefix, start_after)) as batches:
+        async with aclosing(view(bucket, options.prefix, start_after)) as batches:
             async for batch in batches:
                 entries += [entry for entry in batch if _is_wanted(entry, options.flags)]
                 # One more than a page, since the SDK fails on an empty page after a token.
                 if len(entries) > size:
                     break
+        await self._listings.follow(bucket, seen, sent_at, may_confirm=True)
         page = {
             "UUID": options.uuid or secrets.token_hex(5),
             "ContinuationToken": entries[size - 1].name if len(entries) > size else "",
@@ -75,23 +83,31 @@ class Listing:
         }
         return web.Response(body=msgspec.msgpack.encode(page), content_type="application/msgpack")
 
-    async def _cached(self, name: str, prefix: str, start_after: str) -> _Batches:
-        pages = list_cached(self._store, name, prefix, start_after=start_after)
+    async def _cached(self, bucket: Bucket, prefix: str, start_after: str) -> _Batches:
+        pages = list_cached(self._store, bucket.name, prefix, start_after=start_after)
         async with aclosing(pages):
             async for page in pages:
                 yield [_entry(each.key, each.attributes, True) for each in page if each.is_whole]
 
-    async def _remote(self, name: str, prefix: str, start_after: str) -> _Batches:
-        bucket = self._buckets.get(name)
+    async def _remote(
+        self, seen: list[Observation], bucket: Bucket, prefix: str, start_after: str
+    ) -> _Batches:
+        """Adds to `seen` what the origin says of each key."""
         fresh = bucket.properties.validates
         batches = survey(self._store, bucket, prefix, start_after=start_after, fresh=fresh)
         async with aclosing(batches):
             async for batch in batches:
+                seen += [_observation(each.listed) for each in batch if each.listed]
                 yield [
                     _entry(key, listed.attributes, bool(cached and cached.is_whole))
                     for key, listed, cached, *_ in batch
                     if listed
                 ]
+
+
+def _observation(listed: Listed) -> Observation:
+    facts = listed.attributes
+    return Observation(listed.key, facts.size, facts.etag, facts.version, listed.last_modified)
 
 
 def _entry(key: str, attributes: Attributes, is_cached: bool) -> _Entry:

@@ -7,7 +7,14 @@ from typing import NamedTuple
 
 from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
 
-from proxy.cache.traffic import CHANGES, FETCHED_BYTES, REQUESTS, SERVED_BYTES, VALIDATIONS
+from proxy.cache.traffic import (
+    CHANGES,
+    FETCHED_BYTES,
+    REQUESTS,
+    SERVED_BYTES,
+    UNREAD_LISTINGS,
+    VALIDATIONS,
+)
 from proxy.counters import Series
 from proxy.jobs.jobs import JOBS_ENDED
 from proxy.jobs.record import State
@@ -31,6 +38,7 @@ _FAMILIES = {
     FETCHED_BYTES: _Family(("bucket",), "Bytes of objects downloaded from the origin."),
     VALIDATIONS: _Family(("bucket", "reason"), "Cached copies judged by the origin's answer."),
     CHANGES: _Family(("bucket", "kind"), "Cached objects found changed or deleted out of band."),
+    UNREAD_LISTINGS: _Family(("bucket",), "Listings that were relayed but could not be parsed."),
     ERRORS: _Family(("class",), "Requests that failed.", [("4xx",), ("5xx",), (CUT_OFF,)]),
     ORIGIN_ERRORS: _Family(("origin", "class"), "Requests to an origin that failed, 404 apart."),
     JOBS_ENDED: _Family(("kind", "state"), "Jobs that ended.", [*product(JOB_KINDS, _ENDINGS)]),

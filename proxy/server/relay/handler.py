@@ -12,6 +12,7 @@ from proxy.server.access.chunks import ChunkChain
 from proxy.server.object_read import SIGNATURE_PARAMETERS
 from proxy.server.relay import effects
 from proxy.server.relay.answers import Acknowledgement, pass_back
+from proxy.server.relay.observing import is_listing, observed
 from proxy.server.relay.upload import Observer, Upload, invite_body
 from proxy.server.target import READ_METHODS, Target, parse_query
 
@@ -28,10 +29,15 @@ async def relay(
         payload = await upload.read_ahead(effects.MAX_DELETE_BYTES)
     else:
         payload = await upload.read_ahead()
-    origin = cache.buckets.get(target.bucket).origin
+    bucket = cache.buckets.get(target.bucket)
+    origin = bucket.origin
     keys = effects.changed_keys(call, payload)
     if not keys:
+        if bucket.properties.validates and is_listing(call):
+            upload.headers["Cache-Control"] = "no-cache"  # it may stand in for validating HEADs
+        sent_at = cache.store.volume.shared.now()
         async with origin.relay(await _with_body(call, upload, None)) as answer:
+            answer = await observed(cache.listings, bucket, call, answer, sent_at)
             return await pass_back(request, answer)
     length = upload.length if effects.puts_its_payload(call) else None
     async with cache.writing(target.bucket, keys, payload_length=length) as write:

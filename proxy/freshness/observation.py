@@ -1,0 +1,23 @@
+"""What an answer on its way to a client says of an object's current version."""
+
+import msgspec
+
+from proxy.freshness.attributes import Attributes
+
+
+class Observation(msgspec.Struct, frozen=True, gc=False):
+    """One entry of a listing, or the like from a relayed read. `None` is what it does not say."""
+
+    key: str
+    size: int | None
+    etag: str | None  # this and the version are normalised as in `Attributes`
+    version: str | None = None
+    last_modified: str = ""  # as it was sent
+
+    def repeats(self, cached: Attributes) -> bool:
+        """Whether it says just what we have: a quick test that spares most comparisons."""
+        return self.etag == cached.etag and self.size == cached.size and self.version is None
+
+    def attributes(self, cached: Attributes) -> Attributes:
+        """To compare with the copy's. A size that is not stated cannot differ."""
+        return Attributes(cached.size if self.size is None else self.size, self.version, self.etag)
