@@ -4,10 +4,12 @@ Its methods raise `TimeoutError`, `ConnectionError` or `MalformedResponseError`.
 """
 
 import asyncio
+import ssl
 from collections.abc import AsyncIterable, Callable
 from typing import cast
 
 from proxy.origin.http.response import READ_AHEAD_BYTES, MalformedResponseError, Response
+from proxy.origin.http.salvage import Salvage
 from proxy.origin.protocol import Chunk
 
 _WRITE_BYTES = 2**19
@@ -40,6 +42,7 @@ class Connection(asyncio.BufferedProtocol):
         self._can_write = True
         self._reading = True
         self._sent_all = False
+        self._salvage: Salvage | None = None
         # One timer serves every wait. It is moved only when it fires early, and so seldom.
         self._deadline = 0.0
         self._timer: asyncio.TimerHandle | None = None
@@ -49,12 +52,19 @@ class Connection(asyncio.BufferedProtocol):
     def is_open(self) -> bool:
         return self._failure is None
 
+    async def start_tls(self, context: ssl.SSLContext, hostname: str) -> None:
+        """A step of its own, since `Salvage` needs the transport that lies beneath TLS."""
+        secured = await self._loop.start_tls(self._tcp, self, context, server_hostname=hostname)
+        self._transport = cast(asyncio.Transport, secured)
+
     async def exchange(
         self, method: str, head: bytes, body: bytes | AsyncIterable[bytes]
     ) -> Response:
         """Returns once the response's head has come. Call `release` afterwards, come what may."""
         response = self._response = Response(method)
         self._sent_all = False
+        if body and not self._tcp.is_closing():
+            self._salvage = Salvage(self._tcp)
         if isinstance(body, bytes) and len(body) <= _WRITE_BYTES:
             self._write(head + body)
             self._sent_all = True
@@ -77,6 +87,9 @@ class Connection(asyncio.BufferedProtocol):
 
     def release(self) -> None:
         response, self._response = self._response, None
+        if self._salvage:
+            self._salvage.remove()
+            self._salvage = None
         ended = response and response.complete and response.reusable
         if ended and self._sent_all and self._can_write and self._reading and self.is_open:
             self._expire_in(_IDLE_SECONDS)
@@ -90,7 +103,7 @@ class Connection(asyncio.BufferedProtocol):
         self._wake()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
+        self._transport = self._tcp = cast(asyncio.Transport, transport)
 
     def get_buffer(self, sizehint: int) -> memoryview:
         room = self._response and self._response.room()
@@ -115,8 +128,10 @@ class Connection(asyncio.BufferedProtocol):
         self._wake()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if self._response and exc is None and self.is_open:
-            self._response.feed_end()
+        response = self._response
+        # An origin that refuses an upload without reading it can close only with a reset.
+        if response and self.is_open and (exc is None or response.status >= 400):
+            response.feed_end()
         self._failure = self._failure or ConnectionResetError()
         if self._timer:
             self._timer.cancel()
@@ -144,13 +159,19 @@ class Connection(asyncio.BufferedProtocol):
             if not response.status:
                 self._write(piece)
             # The clock runs while the origin is slow to take, not while the client is to give.
-            while not (self._can_write or response.status):
+            while not response.status and (self._is_closing or not self._can_write):
                 await self._wait()
 
+    @property
+    def _is_closing(self) -> bool:
+        return self._tcp.is_closing() or self._transport.is_closing()
+
     def _write(self, data: bytes) -> None:
-        if self._failure or self._transport.is_closing():
-            raise self._failure or ConnectionResetError()
-        self._transport.write(data)
+        if self._failure:
+            raise self._failure
+        # Otherwise `connection_lost` is on its way, and an answer may yet come with it.
+        if not self._is_closing:
+            self._transport.write(data)
 
     async def _wait(self) -> None:
         if self._failure:

@@ -130,8 +130,9 @@ class Pool:
                     partial(Connection, self._settings.read_timeout, self._scratch, *callbacks),
                     address.hostname or "",
                     address.port or (443 if tls else 80),
-                    ssl=tls,
                 )
+                if tls:
+                    await connection.start_tls(tls, address.hostname or "")
         except OSError as error:
             raise ExchangeError(error, connected=False) from error
         self._open.add(connection)
