@@ -8,13 +8,16 @@ from proxy.cache.feed import Feed, Remote
 from proxy.cache.outcome import Outcome
 from proxy.cache.passage import Passage
 from proxy.cache.read import Read
-from proxy.origin.ranges import ByteRange, Span
+from proxy.errors import OriginError
+from proxy.origin.ranges import ByteRange, MisfitRangeError, Span
 from proxy.store.changes import Sighting
 from proxy.store.description import Description
 
 # An object this small that comes this quickly is stored in one transaction, and not in three.
 SMALL_BYTES = 2**18
 _SMALL_WAIT_SECONDS = 0.1
+# How origins refuse a range that lies outside the object, or whose form they do not take.
+_RANGE_REFUSALS = (400, 416, 501)
 
 
 def aligned(byte_range: ByteRange | None, block_size: int) -> ByteRange | None:
@@ -35,6 +38,16 @@ def whole_blocks(span: Span, size: int, block_size: int) -> range:
     return range(-(-span.start // block_size), stop)
 
 
+def _may_be_for_the_range(error: OriginError) -> bool:
+    return isinstance(error, MisfitRangeError) or error.status in _RANGE_REFUSALS
+
+
+def _spelt_out(byte_range: ByteRange, size: int) -> ByteRange | None:
+    """The same bytes in the form that every origin takes: first to last, or no range at all."""
+    span = byte_range.within(size)
+    return ByteRange(*span) if span and span.length < size else None
+
+
 class ColdGet:
     def __init__(self, supplies: Supplies, demand: Demand, retries: int) -> None:
         self._supplies = supplies
@@ -49,7 +62,19 @@ class ColdGet:
         if keep:
             byte_range = aligned(byte_range, self._block_size)
         sent_at = self._store.volume.shared.now()
-        download = await bucket.origin.get(ref, byte_range, fresh=demand.fresh)
+        try:
+            download = await bucket.origin.get(ref, byte_range, fresh=demand.fresh)
+        except OriginError as error:
+            if byte_range is None or not _may_be_for_the_range(error):
+                raise
+            # Origins differ at the edges of an object. With its size we can judge the range, and
+            # the conditions that come before it, just as we do for a cached copy.
+            info = await bucket.origin.head(ref, fresh=demand.fresh)
+            size = info.attributes.size
+            if size and not demand.span(size).length:
+                return await self._without_bytes(Description.of(info), keep=keep)
+            inside = _spelt_out(byte_range, size) if info.pin else None
+            download = await bucket.origin.get(ref, inside, pin=info.pin, fresh=demand.fresh)
         description = Description.of(download.info)
         feed = Feed(Remote(demand, description.facts, self._retries), download.span, download)
         span = demand.span(description.size)
@@ -62,6 +87,12 @@ class ColdGet:
             feed.close()
             raise
         return Read(description, outcome, span, body)
+
+    async def _without_bytes(self, description: Description, *, keep: bool) -> Read:
+        if keep and (outdated := self._store.catalog.lookup(self._demand.ref)):
+            await self._store.remove(outdated)
+        nothing = Span(0, 0)
+        return Read(description, Outcome.MISS, nothing, HeldBody(b"", nothing))
 
     async def _keep(self, sighting: Sighting, feed: Feed, span: Span) -> tuple[Body, Outcome]:
         size, coming = sighting.description.size, feed.rest

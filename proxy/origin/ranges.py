@@ -3,8 +3,17 @@
 import re
 from typing import NamedTuple
 
+from proxy.errors import OriginError
+
 # Nineteen digits hold any real offset, and keep `int` from being fed a megabyte of them.
 _SINGLE_RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})", re.IGNORECASE)
+
+
+class MisfitRangeError(OriginError):
+    """The origin answered a range with a part that is not the one asked for, or cannot be."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(502, "BadGateway", message)
 
 
 class Span(NamedTuple):

@@ -4,7 +4,7 @@ import re
 
 from proxy.errors import BrokenBodyError
 from proxy.origin.protocol import Chunk, ObjectInfo
-from proxy.origin.ranges import ByteRange, Span
+from proxy.origin.ranges import ByteRange, MisfitRangeError, Span
 from proxy.origin.s3.reply import Reply, bad_gateway
 
 # Some stores end an empty object's range at -1.
@@ -44,14 +44,14 @@ def stated_size(reply: Reply) -> int | None:
 def _content_range(reply: Reply) -> tuple[Span, int | None]:
     match = _CONTENT_RANGE.fullmatch(reply.header("Content-Range") or "")
     if not match:
-        raise bad_gateway("The origin sent part of an object without a valid Content-Range.")
+        raise MisfitRangeError("The origin sent part of an object without a valid Content-Range.")
     first, last, size = match.groups()
     return Span(int(first), int(last) + 1), None if size == "*" else int(size)
 
 
 def _check_span(sent: Span, wanted: Span | None, size: int, length: int | None) -> None:
     if sent.stop > size or sent.length < 0 or length not in (None, sent.length):
-        raise bad_gateway("The origin's Content-Range does not fit its answer.")
+        raise MisfitRangeError("The origin's Content-Range does not fit its answer.")
     covered = wanted is not None and sent.start <= wanted.start and wanted.stop <= sent.stop
     if not covered and sent != Span(0, size):
-        raise bad_gateway("The origin sent another range than the one asked for.")
+        raise MisfitRangeError("The origin sent another range than the one asked for.")
