@@ -9,6 +9,7 @@ from aiohttp import HttpVersion10, web
 from proxy.cache.cache import Cache
 from proxy.errors import RequestError, S3Error
 from proxy.jobs.jobs import Jobs
+from proxy.server import cors
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.access.hosts import sandbox_for
@@ -74,11 +75,20 @@ class Router:
     async def _s3(
         self, request: web.BaseRequest, message: Message, target: Target
     ) -> web.StreamResponse:
+        has_keys = self._gate.keyring is not None
+        if has_keys and target.bucket and cors.is_preflight(message):
+            self._gate.admit_preflight(target.bucket, target.key)
+            origin = self._cache.buckets.get(target.bucket).origin
+            return await cors.answer_preflight(origin, message, target)
         grant, _, chunks = self._gate.admit(message, time.time())
         authorise(grant, message.method, target, message.query, request.headers.items())
         if read := parse_read(message.method, target, message.headers):
             wire = cast(Handler, request.protocol).wire
-            await answer_read(self._cache, wire, read, _own_headers(request))
+            lines = _own_headers(request)
+            if has_keys and "origin" in message.headers:
+                origin = self._cache.buckets.get(target.bucket).origin
+                lines += header_lines(await cors.headers_for_read(origin, message, target))
+            await answer_read(self._cache, wire, read, lines)
             return Written(keep_alive=request.keep_alive)
         if grant.buckets is not None and lists_buckets(message.method, target):
             origin = self._cache.buckets.get(target.bucket).origin

@@ -27,6 +27,11 @@ class Says:
 
 
 @dataclass(frozen=True)
+class Chunked:
+    """Send the body in chunks, with no Content-Length."""
+
+
+@dataclass(frozen=True)
 class Reset:
     """Reset the connection: before any answer, or after this many bytes of the body."""
 

@@ -18,6 +18,7 @@ from urllib.parse import parse_qsl, unquote
 
 from tests.support.memory_s3 import Call, MemoryS3, Reply, error_reply
 from tests.support.script import (
+    Chunked,
     Gate,
     IgnoreRange,
     Reset,
@@ -146,7 +147,7 @@ class _Handler(BaseHTTPRequestHandler):
         finally:
             self.call.finished = True
 
-    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = serve
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = do_OPTIONS = serve
 
     def _read_call(self):
         target = self.requestline.split(" ")[1]
@@ -181,7 +182,11 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("x-amz-request-id", f"request-{len(self.server.origin.calls)}")
         for name, text in reply.headers.items():
             self.send_header(name, text)
-        self.send_header("Content-Length", str(len(reply.body)))
+        if Chunked() in self.effects:
+            self.send_header("Transfer-Encoding", "chunked")
+            reply.body = b"%x\r\n%b\r\n0\r\n\r\n" % (len(reply.body), reply.body)
+        else:
+            self.send_header("Content-Length", str(len(reply.body)))
         self.end_headers()
 
     def _send_body(self, body):

@@ -30,6 +30,10 @@ class Gate:
             return self._tokens.verify(message.headers.get("authorization", ""))
         return self.admit(message, now).grant
 
+    def admit_preflight(self, bucket: str, key: str) -> None:
+        """A CORS preflight names no client key, so only the server's own limits bind it."""
+        self._anonymous.require(bucket, key)
+
     def admit_anonymous(self, host: str) -> Grant:
         """For a server with no keys, and a request with none of `BROWSER_HEADERS`."""
         if self._checks_host:
