@@ -85,6 +85,20 @@ class Connection(asyncio.Protocol):
         elif not self._deaf:
             self._hand_over(data)
 
+    def eof_received(self) -> bool:
+        """A client that has stopped sending may still be reading. True keeps the connection.
+
+        One that has left looks the same, until the next bytes that we send bring a reset.
+        """
+        framing = self._framing
+        is_owed = self._is_busy or framing.headed > framing.answered
+        # The event loop ends a TLS connection here whatever we say.
+        if not is_owed or framing.in_body or not self.wire.transport.can_write_eof():
+            return False
+        self._closing = True
+        self.wire.watch_for_reset()
+        return True
+
     def close_when_idle(self) -> None:
         self._closing = True
         if not self._is_busy:

@@ -5,9 +5,10 @@ import logging
 from collections.abc import Callable
 from typing import Any, cast
 
-from aiohttp import web
-from aiohttp.http import RawRequestMessage
+from aiohttp import HttpVersion11, web
+from aiohttp.http import RawRequestMessage, StreamWriter
 from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
+from multidict import CIMultiDict
 
 from proxy.errors import RequestError
 from proxy.server.absolute_form import in_origin_form
@@ -16,6 +17,7 @@ from proxy.server.limits import MAX_HEADER_BYTES, MAX_HEADERS, head_too_large
 from proxy.server.reads import unexpected
 from proxy.server.responses import xml_error
 from proxy.server.wire import Wire
+from proxy.store.description import header_lines
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +32,23 @@ class _Request(web.BaseRequest):
         length = 0 if self.method == "HEAD" else response.content_length
         visit.answer(response.status, length, headers.get("X-Cache"), headers.get(ID_HEADER))
         headers[ID_HEADER] = visit.id
+        # HTTP/1.0 has no chunks, so only a close can end a body of unknown length.
+        if length is None and self.version < HttpVersion11:
+            response.force_close()
+            headers["Connection"] = "close"
+
+
+class _Writer(StreamWriter):
+    async def write_headers(self, status_line: str, headers: CIMultiDict[str]) -> None:
+        """aiohttp's own drops the bytes of a header that are not UTF-8."""
+        if all(value.isascii() for value in headers.values()):
+            await super().write_headers(status_line, headers)
+            return
+        # It is still given the rest of each value, to refuse line breaks and the like.
+        plain = [(name, text.encode("ascii", "ignore").decode()) for name, text in headers.items()]
+        await super().write_headers(status_line, CIMultiDict(plain))
+        lines = header_lines(list(headers.items()))
+        self._headers_buf = b"%b\r\n%b\r\n" % (status_line.encode(), lines)
 
 
 def new_request(message: RawRequestMessage, *rest: Any) -> web.BaseRequest:
@@ -41,8 +60,9 @@ def new_request(message: RawRequestMessage, *rest: Any) -> web.BaseRequest:
         message = message._replace(should_close=True)
     if not message.path.startswith("/"):
         message = in_origin_form(message)
-    payload, protocol, writer, task = rest
-    return _Request(message, payload, protocol, writer, task, asyncio.get_running_loop())
+    payload, protocol, _, task = rest
+    loop = asyncio.get_running_loop()
+    return _Request(message, payload, protocol, _Writer(protocol, loop), task, loop)
 
 
 class Handler(web.RequestHandler):

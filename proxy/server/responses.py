@@ -1,13 +1,17 @@
 """Failures as HTTP, and the response that stands for one already written to the wire."""
 
+import contextlib
 import re
+import socket
+import struct
 from xml.sax.saxutils import escape
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from aiohttp.abc import AbstractStreamWriter
 
 from proxy.errors import S3Error
 
+_NO_LINGER = struct.pack("ii", 1, 0)
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -31,8 +35,12 @@ class Written(web.StreamResponse):
 
 def aborted(request: web.BaseRequest) -> Written:
     """Reset the connection. After a body that merely stops short, a client would wait for ever."""
-    if request.transport is not None:
-        request.transport.abort()
+    if (transport := request.transport) is not None:
+        # In HTTP/1.0 a close in good order would pass for the end of the body.
+        if request.version < HttpVersion11 and (sock := transport.get_extra_info("socket")):
+            with contextlib.suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
+        transport.abort()
     return Written(keep_alive=False)
 
 

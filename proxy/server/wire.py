@@ -21,6 +21,8 @@ _COPY_BYTES = 2**18
 # A head is held back to share a packet with its body, but not on a young connection: Linux is then
 # slow to widen the client's window, and each response of 128 KiB or more stalls on it.
 _OPENING_WRITES = 64
+# Soon enough that little is fetched for a client that has left.
+_RESET_CHECK_SECONDS = 0.1
 _TURNS = Turns()  # each worker's own
 
 
@@ -106,6 +108,15 @@ class Wire:
         if self.transport.is_closing():  # uvloop would go on waiting to send what is buffered
             self._shut_down(socket.SHUT_RDWR)
         self.transport.abort()
+
+    def watch_for_reset(self) -> None:
+        """After the client's end of input the loop no longer reads, and so would not see one."""
+        if self.transport.is_closing():
+            return
+        if self.transport.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            self.abort()
+        else:
+            self._loop.call_later(_RESET_CHECK_SECONDS, self.watch_for_reset)
 
     async def send(self, head: bytes, read: Read, span: Span) -> None:
         """Send a head, which may be empty, and a span of the read. Raises `ConnectionError`."""

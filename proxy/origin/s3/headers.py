@@ -67,8 +67,9 @@ _ON_ERRORS = frozenset(
     {"allow", "content-range", "last-modified", "retry-after"}
     | {"x-amz-delete-marker", "x-amz-version-id"}
 )
-# S3 takes neither control characters nor bytes that are not UTF-8.
-_UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
+_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0a-\x1f\x7f]")
+# How `decode` keeps a byte that is not UTF-8. The index cannot hold one among an object's facts.
+_RAW_BYTE = re.compile("[\ud800-\udfff]")
 
 
 def decode(raw: Iterable[tuple[bytes, bytes]]) -> Headers:
@@ -89,8 +90,8 @@ def for_origin(headers: Headers) -> Headers:
     """A client's headers, less those that were for the proxy alone."""
     kept = [(name, text) for name, text in end_to_end(headers) if name.lower() not in _CLIENTS_OWN]
     for name, value in kept:
-        if _UNSENDABLE.search(value):
-            raise RequestError(400, "InvalidArgument", f"The {name} header is not UTF-8 text.")
+        if _CONTROL_CHARACTER.search(value):
+            raise RequestError(400, "InvalidArgument", f"{name} holds a control character.")
     return kept
 
 
@@ -110,7 +111,11 @@ def _describe(raw: tuple[tuple[bytes, bytes], ...], size: int) -> ObjectInfo:
     if "connection" in by_name:
         kept = end_to_end(kept)
     pin = strong_etag(by_name.get("etag"))
-    return ObjectInfo(from_headers(size, by_name), kept, _digests(by_name), pin)
+    texts = {
+        name: value if value.isascii() else value.encode(errors="backslashreplace").decode()
+        for name, value in by_name.items()
+    }
+    return ObjectInfo(from_headers(size, texts), kept, _digests(by_name), pin)
 
 
 @lru_cache(maxsize=512)
@@ -124,9 +129,9 @@ def _lasts(raw_name: bytes, whole: bool) -> bool:
 
 def strong_etag(etag: str | None) -> str | None:
     """The ETag, if If-Match can hold an origin to it."""
-    if not etag or not etag.strip('"') or etag.startswith("W/") or _UNSENDABLE.search(etag):
+    if not etag or not etag.strip('"') or etag.startswith("W/"):
         return None
-    return etag
+    return None if _CONTROL_CHARACTER.search(etag) or _RAW_BYTE.search(etag) else etag
 
 
 def _digests(headers: Mapping[str, str]) -> list[Digest]:

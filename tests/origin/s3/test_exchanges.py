@@ -161,7 +161,7 @@ async def test_a_streams_own_error_is_raised_as_it_is(answering, relay, stream, 
 
 @pytest.mark.parametrize(
     "header",
-    [("x-amz-meta-a", "\udcff"), ("x-amz-content-sha256", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD")],
+    [("x-amz-meta-a", "\x01"), ("x-amz-content-sha256", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD")],
 )
 async def test_what_cannot_be_relayed_faithfully_is_refused(answering, relay, seen, header):
     with pytest.raises(RequestError):
