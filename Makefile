@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 AZURITE := $(VENV)/azurite/node_modules/.bin/azurite-blob
 PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-system test-torch soak lint bench fuzz
+.PHONY: demo test test-system test-torch test-libraries soak lint bench fuzz
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/warmget demo $(ARGS)
@@ -19,6 +19,9 @@ test-system: $(VENV)/.installed-dev
 
 test-torch: $(VENV)/.installed-torch
 	$(BIN)/pytest tests/server/ais/with_torch $(ARGS)
+
+test-libraries: $(VENV)/.installed-libraries
+	$(BIN)/pytest tests/libraries $(ARGS)
 
 soak: $(VENV)/.installed-dev
 	KILL_ROUNDS=500 $(BIN)/pytest -s tests/faults/test_kills.py $(ARGS)
@@ -54,6 +57,11 @@ $(VENV)/.installed-fuzz: $(VENV)/.installed-dev
 # AIStore's datasets import alive-progress.
 $(VENV)/.installed-torch: $(VENV)/.installed-dev
 	$(PIP_INSTALL) --editable '.[bench-torch]' 'alive-progress>=3.1'
+	@touch $@
+
+# With dev, so that no library moves a package that the other tests need.
+$(VENV)/.installed-libraries: $(VENV)/.installed-dev
+	$(BIN)/uv pip install --quiet --python $(VENV) --editable '.[dev,libraries]'
 	@touch $@
 
 # Azure's emulator. Node and npm come from PyPI, with the dev extra.

@@ -20,10 +20,9 @@ def run_process(language, code):
     )
 
 
-def run_python(code):
+def run_python(code, **names):
     """The value of the last line. It runs in this process, to import each library only once."""
     *statements, last = ast.parse(code).body
-    names = {}
     exec(compile(ast.Module(statements, []), "<example>", "exec"), names)
     return eval(compile(ast.Expression(last.value), "<example>", "eval"), names)
 
