@@ -43,6 +43,10 @@ class Client:
     def fill_cache(self):
         self._world.s3.get_object(**self._address())["Body"].read()
 
+    def get_range_unlisted(self):
+        """What the step "Read a range" asks for, from the proxy, with no listing before it."""
+        return self._world.s3.get_object(**self._address(), Range="bytes=1000-1999")["Body"].read()
+
     def get_out_of_band(self):
         return self._world.origin.get_object(**self._address())
 

@@ -22,8 +22,8 @@ SMALL = 50_000
 LARGE = 11 * 2**20 + 1  # more than one part, to read and to write, for every example
 
 
-def each_client(*, but=None):
-    return pytest.mark.parametrize("name", [name for name in CLIENTS if name != but])
+def each_client(*, but=()):
+    return pytest.mark.parametrize("name", [name for name in CLIENTS if name not in but])
 
 
 def test_the_manual_has_no_example_that_is_not_run():
@@ -51,13 +51,24 @@ def test_a_client_reads_from_the_cache_until_it_asks_for_the_latest(client):
     assert client.read("Read the latest") == new
 
 
-@each_client(but="s5cmd")
+@each_client(but=("s5cmd", "rclone"))
 def test_a_client_reads_a_range_cold_and_warm(client):
     part = client.format.part(client.put_out_of_band(LARGE))
     assert client.read("Read a range") == part
 
     client.put_out_of_band(SMALL, seed=1)
     assert client.read("Read a range") == part
+
+
+@pytest.mark.parametrize("name", ["rclone"])
+def test_a_client_that_lists_first_reads_a_range_of_the_listed_version(client):
+    old = client.format.part(client.put_out_of_band(LARGE))
+    assert client.read("Read a range") == old
+    assert client.read("Read a range") == old
+
+    new = client.format.part(client.put_out_of_band(SMALL, seed=1))
+    assert client.get_range_unlisted() == old, "the range was not cached"
+    assert client.read("Read a range") == new
 
 
 @each_client()
