@@ -13,7 +13,7 @@ SERVED_BYTES = "served_bytes"  # by bucket and outcome
 FETCHED_BYTES = "fetched_bytes"  # by bucket
 VALIDATIONS = "validations"  # by bucket and reason
 CHANGES = "out_of_band_changes"  # by bucket and kind
-UNREAD_LISTINGS = "unread_listings"  # by bucket
+UNREAD_LISTINGS = "unread_listings"
 
 # Clients choose the names, so their number needs a bound.
 MAX_BUCKETS = 256
@@ -26,7 +26,7 @@ class Traffic:
         self.discoveries = discoveries
         self.tally = counters.tally(worker)
         self.cells = self.tally.cells
-        metrics = (REQUESTS, FETCHED_BYTES, VALIDATIONS, CHANGES, UNREAD_LISTINGS)
+        metrics = (REQUESTS, FETCHED_BYTES, VALIDATIONS, CHANGES)
         self._labels = {series[1] for series in self.tally.places if series[0] in metrics}
         # The cells of a bucket's hits and of their bytes, for the lane to add to by itself.
         self.hit_places: Callable[[str], tuple[int, int]] = lru_cache(maxsize=2**12)(
@@ -44,8 +44,8 @@ class Traffic:
     def validated(self, bucket: str, reason: str) -> None:
         self.tally.add((VALIDATIONS, self._label(bucket), reason))
 
-    def listing_unread(self, bucket: str) -> None:
-        self.tally.add((UNREAD_LISTINGS, self._label(bucket)))
+    def listing_unread(self) -> None:
+        self.tally.add((UNREAD_LISTINGS,))
 
     def discovered(self, ref: ObjectRef, entry_id: int, what: str | None) -> None:
         """The origin no longer has what this entry holds. `what` differs, or None for all of it."""

@@ -288,7 +288,7 @@ def test_a_listing_that_cannot_be_parsed_is_relayed_whole_counted_and_logged(wor
     with caplog.at_level(logging.WARNING):
         is_whole = world.list().body == page
     assert is_whole
-    assert 'warmget_unread_listings_total{bucket="data"} 1.0' in metrics(world)
+    assert "warmget_unread_listings_total 1.0" in metrics(world)
     assert "a listing of data is relayed unread" in caplog.text
 
 
@@ -296,7 +296,7 @@ def test_a_buckets_other_documents_and_refusals_are_not_counted(world):
     world.list("versioning")
     world.origin.fail(Status(403, "AccessDenied"))
     assert world.request("GET", "/data").error == (403, "AccessDenied")
-    assert "unread_listings_total{" not in metrics(world)
+    assert "warmget_unread_listings_total 0.0" in metrics(world)
 
 
 def test_a_listing_that_breaks_off_shows_the_client_nothing(world):

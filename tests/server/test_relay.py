@@ -82,13 +82,21 @@ def test_a_sub_resource_of_a_cached_object_is_not_answered_with_the_object(real_
     assert real_world.get("key").served == ("HIT", b"body")
 
 
-@pytest.mark.parametrize("query", ["partNumber=1", "acl", "a-parameter-of-the-future=1"])
+@pytest.mark.parametrize("query", ["acl", "a-parameter-of-the-future=1"])
 def test_a_read_that_is_not_understood_is_relayed_and_leaves_the_cache_alone(world, query):
     world.warm("key", b"old")
     world.put("key", b"new")
     assert world.get("key", query).served == ("BYPASS", b"new")
     assert list(world.origin.calls[0].query) == [query.partition("=")[0]]
     assert world.get("key").served == ("HIT", b"old")
+
+
+def test_a_read_of_a_part_is_relayed_and_not_stored_but_shows_that_the_copy_is_old(world):
+    world.warm("key", b"old")
+    world.put("key", b"new")
+    assert world.get("key", "partNumber=1").served == ("BYPASS", b"new")
+    assert list(world.origin.calls[0].query) == ["partNumber"]
+    assert world.get("key").served == ("REFRESHED", b"new")
 
 
 def test_an_sse_c_read_is_relayed_with_its_key_and_never_touches_the_cache(world):

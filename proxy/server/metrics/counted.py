@@ -38,7 +38,7 @@ _FAMILIES = {
     FETCHED_BYTES: _Family(("bucket",), "Bytes of objects downloaded from the origin."),
     VALIDATIONS: _Family(("bucket", "reason"), "Cached copies judged by the origin's answer."),
     CHANGES: _Family(("bucket", "kind"), "Cached objects found changed or deleted out of band."),
-    UNREAD_LISTINGS: _Family(("bucket",), "Listings that were relayed but could not be parsed."),
+    UNREAD_LISTINGS: _Family((), "Listings that were relayed but could not be parsed.", [()]),
     ERRORS: _Family(("class",), "Requests that failed.", [("4xx",), ("5xx",), (CUT_OFF,)]),
     ORIGIN_ERRORS: _Family(("origin", "class"), "Requests to an origin that failed, 404 apart."),
     JOBS_ENDED: _Family(("kind", "state"), "Jobs that ended.", [*product(JOB_KINDS, _ENDINGS)]),
@@ -53,7 +53,7 @@ def counted(totals: Counter[Series], buckets: Collection[str] | None) -> Iterato
     for name, (labels, text, always) in _FAMILIES.items():
         family = CounterMetricFamily(f"warmget_{name}", text, labels=labels)
         for values, count in sorted((dict.fromkeys(always, 0) | by_name[name]).items()):
-            if labels[0] != "bucket" or buckets is None or values[0] in buckets:
+            if labels[:1] != ("bucket",) or buckets is None or values[0] in buckets:
                 family.add_metric(values, count)
         yield family
     yield _origin_latency(totals, by_name[WAITED_MICROSECONDS])

@@ -1,6 +1,7 @@
 """Showing the cache what a relayed answer says of objects, before the client sees it."""
 
 import logging
+import re
 from collections.abc import AsyncIterator
 from dataclasses import replace
 
@@ -15,6 +16,8 @@ from proxy.origin.s3.page import MAX_PAGE_BYTES
 log = logging.getLogger(__name__)
 
 _LISTING_PARAMETERS = PARAMETERS | {"versions", "key-marker", "version-id-marker", "x-id"}
+# With any other parameter, an answer's ETag may be that of something else than the object.
+_READ_PARAMETER = re.compile(r"partNumber|x-id|response-.*|x-amz-.*", re.IGNORECASE)
 
 
 async def observed(
@@ -27,7 +30,8 @@ async def observed(
         return answer
     if call.method == "GET" and (not call.key or "attributes" in names):
         return replace(answer, body=_held_body(listings, bucket, call, answer, sent_at))
-    if call.key and (seen := observe_headers(call.key, answer.headers)):
+    is_the_object = bool(call.key) and all(map(_READ_PARAMETER.fullmatch, names))
+    if is_the_object and (seen := observe_headers(call.key, answer.headers)):
         await listings.follow(bucket, [seen], sent_at, may_confirm=False)
     return answer
 
@@ -51,7 +55,7 @@ async def _held_body(
         fault = (fault or "it is some other kind of document") if is_listing(call) else None
     if fault:
         log.warning("a listing of %s is relayed unread, since %s", bucket.name, fault)
-        bucket.traffic.listing_unread(bucket.name)
+        bucket.traffic.listing_unread()
     yield b"".join(held)
     held.clear()
     async for chunk in body:
