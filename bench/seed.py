@@ -13,10 +13,10 @@ from proxy.config.settings import CacheSettings, OriginSettings
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.s3.headers import describe
 from proxy.origin.s3.origin import S3Origin
-from proxy.store import changes, dealing
-from proxy.store.description import Description
+from proxy.store.index import changes, record_writer
+from proxy.store.index.transaction import Transaction
+from proxy.store.model.description import Description
 from proxy.store.store import Store
-from proxy.store.transaction import Transaction
 from proxy.store.volume import Volume
 
 _BATCH = 5000
@@ -31,12 +31,12 @@ def seed(directory: Path, size: int, origin: Server, objects: Sequence[Object]) 
             Store(volume),
         )
         source = remote.source(objects[0].bucket)
-        dealer = asyncio.create_task(dealing.keep_dealing(volume, store.change))
+        rebuilder = asyncio.create_task(record_writer.keep_rebuilding(volume, store.change))
         try:
             for start in range(0, len(objects), _BATCH):
                 await store.change(partial(_insert, source, objects[start : start + _BATCH]))
         finally:
-            dealer.cancel()
+            rebuilder.cancel()
             await store.close()
             await remote.close()
 
@@ -50,5 +50,5 @@ def _insert(source: str, objects: Sequence[Object], transaction: Transaction) ->
         headers = [(name.encode(), value.encode()) for name, value in reply.headers.items()]
         description = Description.of(describe(headers, item.size))
         ref, now = ObjectRef(item.bucket, item.key), transaction.volume.shared.now()
-        sighting = changes.Sighting(ref, source, description, now, fresh=False)
-        changes.insert(transaction, sighting, b"".join(reply.body))
+        report = changes.OriginReport(ref, source, description, now, fresh=False)
+        changes.insert(transaction, report, b"".join(reply.body))

@@ -1,1 +1,5 @@
 """warmget: a caching S3 proxy that validates against its origin."""
+
+from proxy import aliases
+
+aliases.install()

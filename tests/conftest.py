@@ -49,7 +49,7 @@ def only_stalls_time_out(scripted, monkeypatch):
             on_timer(self)
         else:
             self._timer = None
-            self._expire_in(self._patience)
+            self._expire_in(self._timeout)
 
     monkeypatch.setattr(Connection, "_on_timer", if_stalled)
 

@@ -2,9 +2,9 @@
 
 import multiprocessing
 
-from proxy.cache.discoveries import Discoveries
+from proxy.cache.buckets.change_log import ChangeLog
+from proxy.cache.buckets.traffic import MAX_BUCKETS, OTHER, REQUESTS, Traffic
 from proxy.cache.outcome import Outcome
-from proxy.cache.traffic import MAX_BUCKETS, OTHER, REQUESTS, Traffic
 from proxy.counters import Counters
 
 
@@ -36,7 +36,7 @@ def test_a_replacement_goes_on_from_what_the_dead_worker_counted():
 def test_buckets_past_the_cap_are_counted_together_even_by_a_replacement():
     counters = Counters(1)
     for generation in "ab":
-        traffic = Traffic(counters, 0, Discoveries())
+        traffic = Traffic(counters, 0, ChangeLog())
         for number in range(MAX_BUCKETS + 10):
             name = f"{generation}{number}".ljust(255, "x")
             traffic.fetched(name, 1)

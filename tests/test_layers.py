@@ -1,56 +1,87 @@
-"""Imports point one way, so that each package can be understood without those above it."""
+"""Imports point one way, so that each part can be understood without those above it."""
 
 import ast
+import graphlib
+from functools import cache
 from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parents[1] / "proxy"
-# From the top down. Each may import those after it.
-LAYERS = [
-    "__main__",
-    "cli",
-    "server",
-    "jobs",
-    "cache",
-    "store",
-    "origin",
-    "logs",
-    "config",
-    "freshness",
-]
-LEAVES = ["__init__", "counters", "errors", "values"]
+ROOT = Path(__file__).parents[1]
+# The parts of each package, from the top down. Each may import those after it.
+LAYERS = {
+    "proxy": """
+        __main__ cli server jobs cache store origin logs config freshness
+        counters errors values __init__ aliases
+    """,
+    "proxy.server": """
+        run supervisor worker shared_state acceptor connection router monitor control
+        origin_limits status metrics ais api relay lane access s3 http tuning __init__
+    """,
+    "proxy.cache": """
+        cache writes prefetch reading validation download read_request buckets range_budget
+        tasks outcome __init__
+    """,
+    "proxy.store": """
+        maintenance draft store properties blocks index volume small eviction disk model shared
+        __init__
+    """,
+}
+LEAVES = ["proxy.aliases", "proxy.counters", "proxy.errors", "proxy.values"]
 
 
-def part_of(path):
-    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+@cache
+def modules():
+    paths = (path.relative_to(ROOT) for path in (ROOT / "proxy").rglob("*.py"))
+    return {".".join(path.with_suffix("").parts): ROOT / path for path in paths}
 
 
-def imported_parts(path):
+@cache
+def imports_of(module):
     """Wherever the import stands: one inside a function counts too."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    names = set()
+    for node in ast.walk(ast.parse(modules()[module].read_text())):
         if isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
+            names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            continue
-        yield from (name.split(".")[1] for name in names if name.startswith("proxy."))
+            assert not node.level, f"{module} has a relative import"
+            named = {f"{node.module}.{alias.name}" for alias in node.names}
+            names |= {name if name in modules() else node.module for name in named}
+    return {name for name in names if name.startswith("proxy.")}
 
 
-def test_every_part_of_the_package_has_its_place():
-    assert {part_of(path) for path in PACKAGE.rglob("*.py")} == {*LAYERS, *LEAVES}
+def part_of(module, package):
+    is_inside = module.startswith(f"{package}.")
+    return module.removeprefix(f"{package}.").partition(".")[0] if is_inside else None
 
 
-@pytest.mark.parametrize("part", LAYERS + LEAVES)
-def test_a_part_imports_only_what_is_below_it(part):
-    allowed = LAYERS[LAYERS.index(part) :] + LEAVES if part in LAYERS else []
+@pytest.mark.parametrize("package", LAYERS)
+def test_every_part_of_the_package_has_its_place(package):
+    parts = {part_of(module, package) for module in modules()} - {None}
+    assert sorted(parts) == sorted(LAYERS[package].split())
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_a_part_imports_only_what_is_below_it(package):
+    order = LAYERS[package].split()
     upward = [
-        f"{path.relative_to(PACKAGE)} imports {imported}"
-        for path in PACKAGE.rglob("*.py")
-        if part_of(path) == part
-        for imported in imported_parts(path)
-        if imported not in allowed
+        f"{module} imports {imported}"
+        for module in modules()
+        if (part := part_of(module, package))
+        for imported in imports_of(module)
+        if part_of(imported, package) in order[: order.index(part)]
     ]
     assert upward == []
+
+
+@pytest.mark.parametrize("leaf", LEAVES)
+def test_a_leaf_imports_nothing_of_ours(leaf):
+    assert imports_of(leaf) == set()
+
+
+def test_there_is_no_import_circle():
+    graphlib.TopologicalSorter({module: imports_of(module) for module in modules()}).prepare()
+
+
+def test_the_package_imports_nothing_by_an_old_path():
+    assert {name for module in modules() for name in imports_of(module)} <= modules().keys()

@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from proxy.cache.discoveries import KEPT, Discoveries
+from proxy.cache.buckets.change_log import KEPT, ChangeLog
 from proxy.logs import TextFormatter
 from proxy.origin.protocol import ObjectRef
 from tests.support.job_client import JobClient
@@ -118,8 +118,8 @@ def test_changes_found_by_a_job_get_a_line_each(world, lines, selection):
     assert deleted == "'deleted' changed out of band: deleted at the origin"
 
 
-def test_only_the_latest_discoveries_are_kept_and_the_newest_comes_first():
-    discoveries = Discoveries()
+def test_only_the_latest_changes_are_kept_and_the_newest_comes_first():
+    change_log = ChangeLog()
     for number in range(KEPT + 5):
-        discoveries.record(ObjectRef("data", f"{number:03}"), number, "size differs")
-    assert [int(each.key) for each in discoveries.recent()] == [*range(KEPT + 4, 4, -1)]
+        change_log.record(ObjectRef("data", f"{number:03}"), number, "size differs")
+    assert [int(each.key) for each in change_log.recent()] == [*range(KEPT + 4, 4, -1)]

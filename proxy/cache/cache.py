@@ -5,29 +5,29 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from typing import NamedTuple
 
-from proxy.cache.body import EntryBody, HeldBody, Supplies
-from proxy.cache.buckets import Bucket, Buckets
-from proxy.cache.checks import Check
-from proxy.cache.cold import ColdGet
-from proxy.cache.demand import Demand
-from proxy.cache.feed import Feed, Remote
-from proxy.cache.fills import Fills
-from proxy.cache.flights import Flights
-from proxy.cache.listings import Listings
+from proxy.cache.buckets.buckets import Bucket, Buckets
+from proxy.cache.download.fills import Fills
+from proxy.cache.download.passthrough import Passthrough
+from proxy.cache.download.resumable import RemoteVersion, ResumableDownload
+from proxy.cache.download.single_flight import SingleFlight
 from proxy.cache.outcome import Outcome
-from proxy.cache.passage import Passage
-from proxy.cache.prefetch import Errand, Prefetch
-from proxy.cache.ranged import RangedReads
-from proxy.cache.read import Read
-from proxy.cache.rechecks import Rechecks
-from proxy.cache.validation import Validator
+from proxy.cache.prefetch.prefetch import Prefetch, PrefetchOptions
+from proxy.cache.read_request import ReadRequest
+from proxy.cache.reading.body import EntryBody, HeldBody, ReadContext
+from proxy.cache.reading.cold import ColdGet
+from proxy.cache.reading.ranged import RangedReads
+from proxy.cache.reading.read import Read
+from proxy.cache.validation.listings import Listings
+from proxy.cache.validation.rechecks import Rechecks
+from proxy.cache.validation.shared_heads import Check
+from proxy.cache.validation.validator import Validator
 from proxy.cache.writes import PendingWrite, writing
 from proxy.errors import NotFoundError, ObjectChangedError, OriginError
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange, Span
-from proxy.store.cards import Card
-from proxy.store.description import Description
-from proxy.store.entry import Entry
+from proxy.store.model.description import Description
+from proxy.store.model.entry import Entry
+from proxy.store.small.records import SmallRecord
 from proxy.store.store import Store
 
 # After this many changes under one read, a single uncached GET ends the chase.
@@ -47,8 +47,8 @@ class _Copy(NamedTuple):
 class _Search:
     """What one read has learnt so far. It outlives the entries that come and go meanwhile."""
 
-    def __init__(self, demand: Demand, *, wants_body: bool) -> None:
-        self.demand = demand
+    def __init__(self, request: ReadRequest, *, wants_body: bool) -> None:
+        self.request = request
         self.wants_body = wants_body
         self.check: Check | None = None
         self.stale: Entry | None = None  # the copy that was last found out of date
@@ -58,16 +58,16 @@ class Cache:
     def __init__(self, store: Store, buckets: Buckets, retries: int) -> None:
         self.store = store
         self.buckets = buckets
-        self.discoveries = buckets.traffic.discoveries
+        self.change_log = buckets.traffic.change_log
         # Ends the work that uses the cache with no client waiting, before the cache closes.
         self.background = AsyncExitStack()
         self._retries = retries
         self._now = store.volume.shared.now
         self._policy = store.volume.policy
         self._validator = Validator(store)
-        self._flights = Flights(store.volume.locks)
-        self._supplies = Supplies(store, self._flights, Fills(store))
-        self._ranged = RangedReads(self._supplies)
+        self._flights = SingleFlight(store.volume.locks)
+        self._context = ReadContext(store, self._flights, Fills(store))
+        self._ranged = RangedReads(self._context)
         self._rechecks = Rechecks(store.volume.shared)
         self.listings = Listings(store, buckets, self._validator, self.head)
 
@@ -75,7 +75,7 @@ class Cache:
         await self.background.aclose()
         await self._validator.close()
         await self._flights.close()
-        await self._supplies.fills.close()
+        await self._context.fills.close()
 
     def plain_hit(self, ref: ObjectRef, *, whole: bool = True) -> Entry | None:
         """The entry, if a read without `latest` may use it and no block needs hashing again.
@@ -90,11 +90,11 @@ class Cache:
             return None
         return entry if self._is_plain(ref, bucket, entry) else None
 
-    def plain_card(self, ref: ObjectRef) -> Card | None:
-        """The same for a small object that is not hot, with no query. Raises as `Cards.find`."""
+    def plain_record(self, ref: ObjectRef) -> SmallRecord | None:
+        """The same for a small object that is not hot, with no query. Raises as `SmallRecords.find`."""
         bucket = self.buckets.get(ref.bucket)
-        card = None if bucket.always_checks else self.store.catalog.card(ref)
-        return card if card and self._is_plain(ref, bucket, card) else None
+        record = None if bucket.always_checks else self.store.catalog.small_record(ref)
+        return record if record and self._is_plain(ref, bucket, record) else None
 
     def note_partial_hit(self, entry: Entry, span: Span) -> None:
         """A range of stored blocks earns its object credit, and may call for read-ahead."""
@@ -103,19 +103,19 @@ class Cache:
 
     def finish_hit(self, entry: Entry, span: Span, sent: int) -> Read:
         """The rest of a plain hit, whose bytes before `sent` have gone out."""
-        body = EntryBody(self._supplies, entry, span, self._remote(entry), sent=sent)
+        body = EntryBody(self._context, entry, span, self._remote(entry), sent=sent)
         return Read(entry, Outcome.HIT, Span(sent, span.stop), body)
 
     async def head(self, ref: ObjectRef, *, latest: bool = False) -> tuple[Description, Outcome]:
-        demand = self._demand(ref, latest=latest)
-        search = _Search(demand, wants_body=False)
-        await self._flights.wait_for_late_landing(ref)
+        request = self._request(ref, latest=latest)
+        search = _Search(request, wants_body=False)
+        await self._flights.wait_until_stored(ref)
         if copy := await self._find(search):
             return copy.description, copy.outcome
         if search.stale and search.check and (found := search.check.found()):
             await self.store.remove(search.stale)
             return Description.of(found), Outcome.REFRESHED
-        found = await demand.bucket.origin.head(ref, fresh=demand.fresh)
+        found = await request.bucket.origin.head(ref, fresh=request.fresh)
         return Description.of(found), Outcome.MISS
 
     async def get(
@@ -127,13 +127,13 @@ class Cache:
         wanted: Callable[[Description], bool] = lambda _: True,
     ) -> Read:
         """Begin a read. No byte is fetched for a copy that turns out not to be `wanted`."""
-        demand = self._demand(ref, byte_range, latest=latest)
+        request = self._request(ref, byte_range, latest=latest)
         for _ in range(_RESTARTS):
             try:
-                return await self._start(await self._open(demand), demand, wanted)
+                return await self._start(await self._open(request), request, wanted)
             except ObjectChangedError:
                 continue
-        return await self._start(await self._cold(demand, keep=False), demand, wanted)
+        return await self._start(await self._cold(request, keep=False), request, wanted)
 
     async def recheck(self, ref: ObjectRef, request: Hashable) -> None:
         """Validate a copy that would refuse this request, and drop it if it is out of date.
@@ -146,9 +146,9 @@ class Cache:
                     await self.head(ref, latest=True)
             self._rechecks.spend(ref, request)
 
-    def prefetch(self, errand: Errand) -> Prefetch:
+    def prefetch(self, options: PrefetchOptions) -> Prefetch:
         """Begin one job's fetching. For freshness, each of its objects is asked for now."""
-        return Prefetch(self._supplies, self._validator, self._retries, errand)
+        return Prefetch(self._context, self._validator, self._retries, options)
 
     def writing(
         self, bucket: str, keys: Sequence[str], *, payload_length: int | None = None
@@ -160,105 +160,109 @@ class Cache:
         """
         return writing(self.store, self.buckets.get(bucket), keys, payload_length)
 
-    def _demand(
+    def _request(
         self, ref: ObjectRef, byte_range: ByteRange | None = None, *, latest: bool = False
-    ) -> Demand:
-        return Demand(ref, self.buckets.get(ref.bucket), byte_range, latest, self._now())
+    ) -> ReadRequest:
+        return ReadRequest(ref, self.buckets.get(ref.bucket), byte_range, latest, self._now())
 
-    def _remote(self, entry: Entry) -> Remote:
-        return Remote(self._demand(entry.ref), entry.facts, self._retries)
+    def _remote(self, entry: Entry) -> RemoteVersion:
+        return RemoteVersion(self._request(entry.ref), entry.facts, self._retries)
 
-    def _is_plain(self, ref: ObjectRef, bucket: Bucket, copy: Entry | Card) -> bool:
+    def _is_plain(self, ref: ObjectRef, bucket: Bucket, copy: Entry | SmallRecord) -> bool:
         if bucket.properties.validates:
-            return self._validator.trusts(copy, self._demand(ref))
+            return self._validator.trusts(copy, self._request(ref))
         return self._validator.is_settled(copy, bucket.source)
 
     async def _find(self, search: _Search) -> _Copy | None:
-        demand = search.demand
-        if self.store.catalog.may_wait(demand.ref):
-            await self.store.lookahead.page_in_row(demand.ref)
-        while entry := self.store.catalog.lookup(demand.ref):
-            if self._validator.trusts(entry, demand):
-                asked = demand.fresh and entry.checked_at >= demand.arrived_at
+        request = search.request
+        if self.store.catalog.may_wait(request.ref):
+            await self.store.lookahead.page_in_row(request.ref)
+        while entry := self.store.catalog.lookup(request.ref):
+            if self._validator.trusts(entry, request):
+                asked = request.fresh and entry.checked_at >= request.arrived_at
                 return _Copy(entry, entry, Outcome.VALIDATED if asked else Outcome.HIT)
             if search.check is None or search.check.sent_at < entry.checked_at:
                 search.check = await self._validator.check(
-                    entry, demand, read_ahead=search.wants_body
+                    entry, request, read_ahead=search.wants_body
                 )
                 continue  # the entry may have been replaced while we waited
-            if description := await self._validator.judge(entry, demand, search.check):
+            if description := await self._validator.judge(entry, request, search.check):
                 return _Copy(entry, description, Outcome.VALIDATED)
             search.stale = entry
             break
         return None
 
-    async def _open(self, demand: Demand) -> Read:
-        search = _Search(demand, wants_body=True)
+    async def _open(self, request: ReadRequest) -> Read:
+        search = _Search(request, wants_body=True)
         while not (copy := await self._find(search)):
-            part = None if search.stale else demand.byte_range
-            if part and self._policy.still_refuses(demand.ref, part.start):
-                return await self._cold(demand, keep=False)  # the exact range, not whole blocks
-            if await self._flights.join(demand.ref):
-                if self.store.catalog.lookup(demand.ref):
+            part = None if search.stale else request.byte_range
+            if part and self._policy.still_refuses(request.ref, part.start):
+                return await self._cold(request, keep=False)  # the exact range, not whole blocks
+            if await self._flights.join(request.ref):
+                if self.store.catalog.lookup(request.ref):
                     continue
                 # It could not be cached. Taking turns would gain nothing, and cost a wait each.
-                return await self._cold(demand, keep=False)
-            async with self._flights.lead(demand.ref):
-                entry = self.store.catalog.lookup(demand.ref)
+                return await self._cold(request, keep=False)
+            async with self._flights.lead(request.ref):
+                entry = self.store.catalog.lookup(request.ref)
                 if entry is None or (search.stale and entry.id == search.stale.id):
-                    if demand.byte_range is None:
-                        return await self._cold(demand, keep=True, stale=search.stale)
-                    return await self._cold_range(demand, demand.byte_range, search.stale)
-        return self._warm(demand, copy, refreshed=search.stale is not None)
+                    if request.byte_range is None:
+                        return await self._cold(request, keep=True, stale=search.stale)
+                    return await self._cold_range(request, request.byte_range, search.stale)
+        return self._warm(request, copy, refreshed=search.stale is not None)
 
-    async def _cold(self, demand: Demand, *, keep: bool, stale: Entry | None = None) -> Read:
+    async def _cold(self, request: ReadRequest, *, keep: bool, stale: Entry | None = None) -> Read:
         try:
-            read = await ColdGet(self._supplies, demand, self._retries).run(keep=keep)
+            read = await ColdGet(self._context, request, self._retries).run(keep=keep)
         except NotFoundError:
-            if stale and demand.bucket.properties.synchronize:
+            if stale and request.bucket.properties.synchronize:
                 await self.store.remove(stale)
             raise
         if stale:
             read.outcome = Outcome.REFRESHED
         return read
 
-    async def _cold_range(self, demand: Demand, byte_range: ByteRange, stale: Entry | None) -> Read:
-        if not (stale or self._ranged.may_round_out_cold(demand.ref, byte_range)):
-            return await self._cold(demand, keep=False)
-        read = await self._cold(demand, keep=True, stale=stale)
-        entry = self.store.catalog.lookup(demand.ref)
-        self._ranged.book_cold(entry.id if entry else demand.ref, demand, read.description.size)
+    async def _cold_range(
+        self, request: ReadRequest, byte_range: ByteRange, stale: Entry | None
+    ) -> Read:
+        if not (stale or self._ranged.may_round_out_cold(request.ref, byte_range)):
+            return await self._cold(request, keep=False)
+        read = await self._cold(request, keep=True, stale=stale)
+        entry = self.store.catalog.lookup(request.ref)
+        self._ranged.book_cold(entry.id if entry else request.ref, request, read.description.size)
         return read
 
-    def _warm(self, demand: Demand, copy: _Copy, *, refreshed: bool) -> Read:
+    def _warm(self, request: ReadRequest, copy: _Copy, *, refreshed: bool) -> Read:
         entry, description, outcome = copy
-        span = demand.span(entry.size)
+        span = request.span(entry.size)
         self._policy.on_read(entry.id, span.start)
         if refreshed:
             outcome = Outcome.REFRESHED
-        if entry.body is not None and not demand.bucket.properties.checksum_warm_get:
+        if entry.body is not None and not request.bucket.properties.checksum_warm_get:
             return Read(description, outcome, span, HeldBody(entry.body, span))
-        remote = Remote(demand, description.facts, self._retries)
-        is_partial = demand.byte_range is not None and entry.stored != entry.size
+        remote = RemoteVersion(request, description.facts, self._retries)
+        is_partial = request.byte_range is not None and entry.stored != entry.size
         if is_partial and not self._ranged.may_round_out(entry, span):
-            return Read(description, Outcome.BYPASS, span, Passage(Feed(remote, span)))
-        body = EntryBody(self._supplies, entry, span, remote)
+            return Read(
+                description, Outcome.BYPASS, span, Passthrough(ResumableDownload(remote, span))
+            )
+        body = EntryBody(self._context, entry, span, remote)
         return Read(description, outcome, span, body)
 
     async def _start(
-        self, read: Read, demand: Demand, wanted: Callable[[Description], bool]
+        self, read: Read, request: ReadRequest, wanted: Callable[[Description], bool]
     ) -> Read:
         try:
             if read.span.length and wanted(read.description):
                 await read.start()
-                if demand.byte_range is not None:
-                    self._read_ahead(demand, read.span)
+                if request.byte_range is not None:
+                    self._read_ahead(request, read.span)
         except BaseException:
             read.close()
             raise
         return read
 
-    def _read_ahead(self, demand: Demand, span: Span) -> None:
-        entry = self.store.catalog.lookup(demand.ref)
-        if entry and entry.stored != entry.size and entry.source == demand.bucket.source:
-            self._ranged.read_ahead(entry, span, Remote(demand, entry.facts, self._retries))
+    def _read_ahead(self, request: ReadRequest, span: Span) -> None:
+        entry = self.store.catalog.lookup(request.ref)
+        if entry and entry.stored != entry.size and entry.source == request.bucket.source:
+            self._ranged.read_ahead(entry, span, RemoteVersion(request, entry.facts, self._retries))

@@ -4,15 +4,15 @@ import contextlib
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 
-from proxy.cache.buckets import Bucket
+from proxy.cache.buckets.buckets import Bucket
 from proxy.errors import OriginError
 from proxy.freshness.comparison import compare
 from proxy.freshness.normalise import from_headers
 from proxy.origin.protocol import Headers, ObjectRef
-from proxy.store.changes import Sighting
-from proxy.store.description import Description
-from proxy.store.doubts import FOREVER, UNKNOWN_OUTCOME_NS, Write
 from proxy.store.draft import Draft
+from proxy.store.index.changes import OriginReport
+from proxy.store.model.description import Description
+from proxy.store.model.write_fence import FOREVER, UNKNOWN_OUTCOME_NS, Write
 from proxy.store.store import Store
 
 
@@ -54,8 +54,8 @@ async def writing(
             await _record(store, write, names | bucket.all_names(), now() + margin)
         if pending.receipt and draft.is_whole:
             ref = ObjectRef(bucket.name, keys[0])
-            if sighting := await _sight(bucket, ref, draft.length, pending.receipt, now()):
-                await draft.publish(sighting)
+            if report := await _report_of(bucket, ref, draft.length, pending.receipt, now()):
+                await draft.publish(report)
     finally:
         await draft.discard()
 
@@ -67,9 +67,9 @@ async def _record(store: Store, write: Write, names: set[str], until: int) -> No
             stack.push_async_callback(store.record_write, write._replace(bucket=name), until)
 
 
-async def _sight(
+async def _report_of(
     bucket: Bucket, ref: ObjectRef, size: int, receipt: Headers, now: int
-) -> Sighting | None:
+) -> OriginReport | None:
     """What a read would say of the object, if the origin still has the one that was put."""
     try:
         found = await bucket.origin.head(ref, fresh=True)
@@ -79,4 +79,4 @@ async def _sight(
     verdict = compare(put, found.attributes, same_source=True, min_matches=1)
     if not verdict.same:
         return None
-    return Sighting(ref, bucket.source, Description.of(found), now, fresh=True)
+    return OriginReport(ref, bucket.source, Description.of(found), now, fresh=True)

@@ -5,12 +5,12 @@ from contextlib import aclosing
 
 import msgspec
 
-from proxy.cache.survey import Finding, survey
+from proxy.cache.validation.listing_merge import MergedKey, merge_listing
 from proxy.errors import NotFoundError
 from proxy.freshness.attributes import Attributes
-from proxy.jobs.order import check_key
 from proxy.jobs.run import Run
 from proxy.jobs.selection import Named
+from proxy.jobs.spec import check_key
 from proxy.jobs.spool import BATCH, Batches
 from proxy.jobs.transfer import Transfers
 from proxy.jobs.upload import Upload
@@ -25,22 +25,22 @@ class _Item(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 class CopyJob:
     def __init__(self, run: Run) -> None:
-        order, buckets = run.order, run.cache.buckets
+        spec, buckets = run.spec, run.cache.buckets
         self._run = run
-        self._source, self._target = buckets.get(order.bucket), buckets.get(order.to_bucket)
-        self._latest = order.latest or order.sync or self._source.properties.validates
+        self._source, self._target = buckets.get(spec.bucket), buckets.get(spec.to_bucket)
+        self._latest = spec.latest or spec.sync or self._source.properties.validates
         self._transfers = Transfers(
             run.cache,
             self._source,
             self._target,
             latest=self._latest,
-            threshold=order.blob_threshold,
+            threshold=spec.blob_threshold,
         )
         self._to_prune = run.spool(str)
         self._to_delete = run.spool(_Item)
 
     async def perform(self) -> None:
-        run, width, began_at = self._run, self._run.order.num_workers, self._run.now()
+        run, width, began_at = self._run, self._run.spec.num_workers, self._run.now()
         if isinstance(run.selection, Named):
             items = _named(run.selection.batches)
         else:
@@ -54,45 +54,45 @@ class CopyJob:
     async def _listed(self, prefix: str) -> Batches[_Item]:
         run, source = self._run, self._source
         pages = source.origin.list(source.name, prefix, fresh=self._latest)
-        findings = survey(run.cache.store, self._target, self._to(prefix).key, fresh=True)
-        waiting: deque[Finding] = deque()
+        merged_keys = merge_listing(run.cache.store, self._target, self._to(prefix).key, fresh=True)
+        waiting: deque[MergedKey] = deque()
         total = weight = 0
-        async with aclosing(pages), aclosing(findings):
+        async with aclosing(pages), aclosing(merged_keys):
             async for page in pages:
                 for start in range(0, len(page), BATCH):
                     items = []
                     for listed in page[start : start + BATCH]:
                         total, weight = total + 1, weight + listed.attributes.size
-                        there = await self._seek(findings, waiting, self._to(listed.key).key)
+                        there = await self._seek(merged_keys, waiting, self._to(listed.key).key)
                         items += self._weigh_up(listed, there)
                     yield items
                     await run.pace.step()
-            if run.order.sync:
-                await self._seek(findings, waiting, None)
+            if run.spec.sync:
+                await self._seek(merged_keys, waiting, None)
         run.record.total, run.record.total_bytes = total, weight
 
     async def _seek(
-        self, findings: Batches[Finding], waiting: deque[Finding], key: str | None
+        self, merged_keys: Batches[MergedKey], waiting: deque[MergedKey], key: str | None
     ) -> Listed | None:
         """Go on through the destination to a key, or to its end. What is passed has no source."""
         while True:
             if not waiting:
-                waiting.extend(await anext(findings, []))
+                waiting.extend(await anext(merged_keys, []))
             if not waiting or (key is not None and waiting[0].key > key):
                 return None
-            finding = waiting.popleft()
-            if finding.key == key:
-                return finding.listed
-            await self._note_orphan(finding)
+            merged = waiting.popleft()
+            if merged.key == key:
+                return merged.listed
+            await self._note_orphan(merged)
 
-    async def _note_orphan(self, finding: Finding) -> None:
-        order = self._run.order
-        if order.delete_remote and finding.listed:
+    async def _note_orphan(self, merged: MergedKey) -> None:
+        spec = self._run.spec
+        if spec.delete_remote and merged.listed:
             # With nothing after the prefix, it is a folder's marker, which no key is copied to.
-            if key := finding.key.removeprefix(order.to_prefix):
-                await self._to_delete.add([_Item(key, finding.listed.attributes)])
-        elif order.sync and finding.cached:
-            await self._to_prune.add([finding.key])
+            if key := merged.key.removeprefix(spec.to_prefix):
+                await self._to_delete.add([_Item(key, merged.listed.attributes)])
+        elif spec.sync and merged.cached:
+            await self._to_prune.add([merged.key])
 
     def _weigh_up(self, listed: Listed, there: Listed | None) -> list[_Item]:
         ours = listed.attributes
@@ -108,9 +108,9 @@ class CopyJob:
         try:
             source = item.listed or (await transfers.describe(item.key)).facts.attributes
         except NotFoundError:
-            if not run.order.sync:
+            if not run.spec.sync:
                 raise
-            if run.order.delete_remote and (found := await self._find(to)):
+            if run.spec.delete_remote and (found := await self._find(to)):
                 await self._delete(_Item(item.key, found.attributes))
             else:
                 await run.prune(to.bucket, [to.key], asked_at)
@@ -118,7 +118,7 @@ class CopyJob:
         found = await self._find(to) if item.may_be_there else None
         if found and transfers.is_copy(item.key, source, found):
             return run.skip()
-        size = source.size if run.order.dry_run else await transfers.copy(item.key, source, to)
+        size = source.size if run.spec.dry_run else await transfers.copy(item.key, source, to)
         return await run.did("copy", to.bucket, to.key, size)
 
     async def _delete(self, item: _Item) -> None:
@@ -128,7 +128,7 @@ class CopyJob:
             # Not a HEAD, whose 404 does not tell a missing key from a mistyped bucket.
             (await self._source.origin.get(ref, fresh=True)).close()
         except NotFoundError:
-            if not self._run.order.dry_run:
+            if not self._run.spec.dry_run:
                 await Upload(self._run.cache, to).delete()
             size = item.listed.size if item.listed else None
             await self._run.pruned("delete", to.bucket, to.key, size)
@@ -140,7 +140,7 @@ class CopyJob:
             return None
 
     def _to(self, key: str) -> ObjectRef:
-        return ObjectRef(self._target.name, self._run.order.to_prefix + key)
+        return ObjectRef(self._target.name, self._run.spec.to_prefix + key)
 
     def _allowed_target(self, key: str) -> ObjectRef:
         to = self._to(key)

@@ -6,11 +6,11 @@ from proxy.freshness.properties import BACKEND
 from proxy.jobs.run import Run
 from proxy.jobs.selection import Named, Under
 from proxy.jobs.spool import Batches
-from proxy.store import removal
+from proxy.store.maintenance import removal
 
 
 async def evict(run: Run) -> None:
-    order, selection = run.order, run.selection
+    spec, selection = run.spec, run.selection
     if isinstance(selection, Named):
         batches = selection.batches
     else:
@@ -18,22 +18,22 @@ async def evict(run: Run) -> None:
     async with aclosing(batches):
         async for keys in batches:
             await run.pace.step()
-            freed = await removal.drop(run.cache.store, order.bucket, keys, dry_run=order.dry_run)
+            freed = await removal.drop(run.cache.store, spec.bucket, keys, dry_run=spec.dry_run)
             run.skip(len(keys) - len(freed))
             for key, size in freed.items():
-                await run.did("evict", order.bucket, key, size)
+                await run.did("evict", spec.bucket, key, size)
     buckets = run.cache.buckets
     # A local name keeps its backend, or it would come to mean some other bucket.
-    resettable = buckets.set_at_run_time(order.bucket).keys() - {BACKEND}
-    if selection == Under("") and not order.keep_md and resettable:
+    resettable = buckets.set_at_run_time(spec.bucket).keys() - {BACKEND}
+    if selection == Under("") and not spec.keep_md and resettable:
         run.warn("Evicting a whole bucket resets its run-time properties; --keep-md keeps them.")
-        if not order.dry_run:
-            await buckets.reset_properties(order.bucket, keep_backend=True)
+        if not spec.dry_run:
+            await buckets.reset_properties(spec.bucket, keep_backend=True)
 
 
 async def _cached_keys(run: Run, prefix: str) -> Batches[str]:
     total = 0
-    async for keys in removal.cached_keys(run.cache.store, run.order.bucket, prefix):
+    async for keys in removal.cached_keys(run.cache.store, run.spec.bucket, prefix):
         total += len(keys)
         yield keys
     run.record.total = total

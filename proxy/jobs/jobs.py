@@ -14,13 +14,13 @@ from proxy.cache.tasks import Tasks
 from proxy.errors import DiskError, RequestError
 from proxy.jobs.copy import CopyJob
 from proxy.jobs.evict import evict
+from proxy.jobs.job_store import JobFolder, JobStore
 from proxy.jobs.key_lists import KeyLists
-from proxy.jobs.ledger import Ledger, Sheet
-from proxy.jobs.order import Order
 from proxy.jobs.prefetch import PrefetchJob
 from proxy.jobs.record import Failure, Record, State
 from proxy.jobs.run import Client, Run, explain
 from proxy.jobs.selection import select
+from proxy.jobs.spec import JobSpec
 from proxy.jobs.spool import BATCH, Batches
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class Jobs:
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
         self._directory = cache.store.volume.directory
-        self._ledger = Ledger(self._directory.jobs)
+        self._job_store = JobStore(self._directory.jobs)
         self._key_lists = KeyLists(self._directory.jobs / "key-lists")
         self._keepers = Tasks()
         self._is_closing = False
@@ -52,23 +52,23 @@ class Jobs:
             await asyncio.to_thread(self._make_folder)
             return await self._key_lists.store(body)
 
-    async def start(self, order: Order, require: Require) -> Record:
+    async def start(self, spec: JobSpec, require: Require) -> Record:
         """`require` raises for a bucket and key that the job may not touch."""
         if len(self._keepers) >= _MAX_RUNNING:
             raise RequestError(503, "SlowDown", "Too many jobs are running. Wait, or stop one.")
-        run = await self._prepare(order, Client(require))
+        run = await self._prepare(spec, Client(require))
         with _on_disk():
-            sheet = await asyncio.to_thread(self._ledger.open, run.record)
+            job_folder = await asyncio.to_thread(self._job_store.open, run.record)
         if self._is_closing:
-            sheet.close()
+            job_folder.close()
             raise RequestError(503, "ServiceUnavailable", "The server is stopping.")
-        self._keepers.start(self._keep(run, sheet))
+        self._keepers.start(self._keep(run, job_folder))
         return run.record
 
-    async def rehearse(self, order: Order, require: Require) -> Batches[object]:
+    async def preview(self, spec: JobSpec, require: Require) -> Batches[object]:
         """The lines of a dry run's answer."""
         lines: asyncio.Queue[dict[str, object]] = asyncio.Queue(BATCH)
-        run = await self._prepare(order, Client(require, lines.put))
+        run = await self._prepare(spec, Client(require, lines.put))
 
         async def perform() -> None:
             await _perform(run)
@@ -91,22 +91,22 @@ class Jobs:
         deadline = time.monotonic() + wait
         while True:
             with _on_disk():
-                record = await asyncio.to_thread(self._ledger.read, job_id)
+                record = await asyncio.to_thread(self._job_store.read, job_id)
             if record.state is not State.RUNNING or time.monotonic() >= deadline:
                 return record
             await asyncio.sleep(_WATCH_SECONDS)
 
     async def show_all(self) -> list[Record]:
         with _on_disk():
-            return await asyncio.to_thread(self._ledger.read_all)
+            return await asyncio.to_thread(self._job_store.read_all)
 
     async def failures(self, job_id: str, cursor: int) -> tuple[list[Failure], int | None]:
         with _on_disk():
-            return await asyncio.to_thread(self._ledger.failures, job_id, cursor)
+            return await asyncio.to_thread(self._job_store.failures, job_id, cursor)
 
     async def stop(self, job_id: str) -> Record:
         with _on_disk():
-            await asyncio.to_thread(self._ledger.tell_to_stop, job_id)
+            await asyncio.to_thread(self._job_store.tell_to_stop, job_id)
         return await self.show(job_id, _STOP_SECONDS)
 
     async def _interrupt(self) -> None:
@@ -117,28 +117,28 @@ class Jobs:
         self._directory.mark()
         self._directory.jobs.mkdir(mode=0o700, exist_ok=True)
 
-    async def _prepare(self, order: Order, client: Client) -> Run:
+    async def _prepare(self, spec: JobSpec, client: Client) -> Run:
         with _on_disk():
             await asyncio.to_thread(self._make_folder)
-            selection = await select(order, self._key_lists, self._cache.buckets)
-        job_id = f"{order.kind}-{secrets.token_hex(5)}"
-        record = Record(job_id, order.kind, order.summary(), time.time())
-        return Run(self._cache, order, selection, record, client)
+            selection = await select(spec, self._key_lists, self._cache.buckets)
+        job_id = f"{spec.kind}-{secrets.token_hex(5)}"
+        record = Record(job_id, spec.kind, spec.summary(), time.time())
+        return Run(self._cache, spec, selection, record, client)
 
-    async def _keep(self, run: Run, sheet: Sheet) -> None:
+    async def _keep(self, run: Run, job_folder: JobFolder) -> None:
         """See a job through, saving its record as it goes."""
         record, work = run.record, asyncio.create_task(_perform(run))
         ending = None
-        with contextlib.closing(sheet):
+        with contextlib.closing(job_folder):
             while not (await asyncio.wait([work], timeout=_SAVE_SECONDS))[0]:
-                is_told_to_stop = await _save(run, sheet)
+                is_told_to_stop = await _save(run, job_folder)
                 if not ending and (is_told_to_stop or self._is_closing):
                     ending = State.STOPPED if is_told_to_stop else State.INTERRUPTED
                     work.cancel()
             if ending and record.state is State.RUNNING:
                 record.state, record.ended_at = ending, time.time()
             self._cache.buckets.traffic.tally.add((JOBS_ENDED, record.kind, record.state))
-            await _save(run, sheet)
+            await _save(run, job_folder)
         counts = record.done, record.skipped, record.failed
         log.info("job %s %s: %d done, %d skipped, %d failed", record.id, record.state, *counts)
 
@@ -146,25 +146,25 @@ class Jobs:
 async def _perform(run: Run) -> None:
     record = run.record
     try:
-        if run.order.kind == "evict":
+        if run.spec.kind == "evict":
             await evict(run)
         else:
-            await (CopyJob if run.order.writes else PrefetchJob)(run).perform()
+            await (CopyJob if run.spec.writes else PrefetchJob)(run).perform()
     except Exception as error:
         record.error = explain(error)
     record.state = State.FAILED if record.failed or record.error else State.FINISHED
     record.ended_at = time.time()
 
 
-async def _save(run: Run, sheet: Sheet) -> bool:
+async def _save(run: Run, job_folder: JobFolder) -> bool:
     """Returns whether the job has been told to stop."""
     record = msgspec.json.encode(run.record)
     failures, run.unsaved_failures = run.unsaved_failures, []
 
     def save() -> bool:
         with contextlib.suppress(OSError):  # the job goes on, and the next save may work
-            sheet.save(record, failures)
-        return sheet.is_told_to_stop()
+            job_folder.save(record, failures)
+        return job_folder.is_told_to_stop()
 
     return await asyncio.to_thread(save)
 

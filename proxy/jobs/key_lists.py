@@ -11,11 +11,11 @@ from pathlib import Path
 
 import msgspec
 
-from proxy.jobs.order import InvalidJobError, check_key
+from proxy.jobs.spec import InvalidJobError, check_key
 from proxy.jobs.spool import BATCH, Batches
 from proxy.origin.protocol import MAX_KEY_BYTES
 from proxy.origin.ranges import Span
-from proxy.store.files import BlockFile
+from proxy.store.disk.files import BlockFile
 
 _ID = re.compile(r"[0-9a-f]{32}-([0-9]{1,18})")  # it ends in the count of keys
 _UNCLAIMED_SECONDS = 3600

@@ -7,14 +7,14 @@ from contextlib import aclosing
 from typing import NamedTuple, Protocol, TypeVar
 
 from proxy.cache.cache import Cache
-from proxy.cache.pace import Pace
+from proxy.cache.prefetch.pace import Pace
 from proxy.cache.tasks import Tasks
 from proxy.errors import S3Error
-from proxy.jobs.order import Order
 from proxy.jobs.record import Failure, Record
 from proxy.jobs.selection import Named, Selection
+from proxy.jobs.spec import JobSpec
 from proxy.jobs.spool import Batches, Spool
-from proxy.store import removal
+from proxy.store.maintenance import removal
 
 log = logging.getLogger(__name__)
 
@@ -42,10 +42,10 @@ class Client(NamedTuple):
 
 class Run:
     def __init__(
-        self, cache: Cache, order: Order, selection: Selection, record: Record, client: Client
+        self, cache: Cache, spec: JobSpec, selection: Selection, record: Record, client: Client
     ) -> None:
         self.cache = cache
-        self.order = order
+        self.spec = spec
         self.selection = selection
         self.record = record
         self.client = client
@@ -96,7 +96,7 @@ class Run:
 
     async def prune(self, bucket: str, keys: Sequence[str], gone_at: int) -> None:
         """Drop the cached copies of objects that a request sent at `gone_at` found gone."""
-        store, dry_run = self.cache.store, self.order.dry_run
+        store, dry_run = self.cache.store, self.spec.dry_run
         freed = await removal.drop(store, bucket, keys, gone_at=gone_at, dry_run=dry_run)
         for key, size in freed.items():
             await self.pruned("prune", bucket, key, size)
@@ -110,7 +110,7 @@ class Run:
         self, item: K, act: Callable[[K], Awaitable[None]], slots: asyncio.Semaphore
     ) -> None:
         try:
-            self.client.require(self.order.bucket, item.key)
+            self.client.require(self.spec.bucket, item.key)
             await act(item)
         except Exception as error:
             await self._fail(item.key, explain(error))
@@ -122,7 +122,7 @@ class Run:
         self.record.failed += 1
         if self.record.failed <= KEPT_FAILURES:
             self.unsaved_failures.append(Failure(key, reason))
-        await self._tell("fail", self.order.bucket, key, None, reason=reason)
+        await self._tell("fail", self.spec.bucket, key, None, reason=reason)
 
     async def _tell(
         self, action: str, bucket: str, key: str, size: int | None, **more: str

@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from proxy.cache.buckets import Buckets
+from proxy.cache.buckets.buckets import Buckets
 from proxy.jobs.key_lists import KeyLists
-from proxy.jobs.order import InvalidJobError, Order
+from proxy.jobs.spec import InvalidJobError, JobSpec
 from proxy.jobs.spool import BATCH, Batches
 from proxy.jobs.template import Template
 
@@ -24,22 +24,22 @@ class Named(NamedTuple):
 Selection = Under | Named
 
 
-async def select(order: Order, key_lists: KeyLists, buckets: Buckets) -> Selection:
+async def select(spec: JobSpec, key_lists: KeyLists, buckets: Buckets) -> Selection:
     """Raises `InvalidJobError`. No key is produced before the job asks for it."""
-    if order.keys is not None:
-        return Named(len(order.keys), _batched(order.keys))
-    if order.key_list is not None:
-        key_list = await key_lists.take(order.key_list)
+    if spec.keys is not None:
+        return Named(len(spec.keys), _batched(spec.keys))
+    if spec.key_list is not None:
+        key_list = await key_lists.take(spec.key_list)
         return Named(key_list.count, key_list.batches())
-    prefix = order.prefix
-    if order.template not in (None, "*"):
-        template = Template(order.template)
+    prefix = spec.prefix
+    if spec.template not in (None, "*"):
+        template = Template(spec.template)
         if template.ranges:
             return Named(template.count, _batched(template))
         prefix = template.head
     # By source, since one bucket may go by two names.
-    if order.to_prefix and buckets.get(order.to_bucket).source == buckets.get(order.bucket).source:
-        _refuse_copy_into_itself(prefix, order.to_prefix)
+    if spec.to_prefix and buckets.get(spec.to_bucket).source == buckets.get(spec.bucket).source:
+        _refuse_copy_into_itself(prefix, spec.to_prefix)
     return Under(prefix)
 
 

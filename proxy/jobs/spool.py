@@ -13,7 +13,7 @@ import msgspec
 
 from proxy.errors import DiskError
 from proxy.origin.ranges import Span
-from proxy.store.files import BlockFile
+from proxy.store.disk.files import BlockFile
 
 T = TypeVar("T")
 Batches = AsyncGenerator[list[T], None]

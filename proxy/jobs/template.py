@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from proxy.jobs.order import InvalidJobError, check_key
+from proxy.jobs.spec import InvalidJobError, check_key
 
 MAX_KEYS = 100_000_000
 

@@ -12,9 +12,9 @@ from urllib.parse import quote
 
 import xxhash
 
-from proxy.cache.buckets import Bucket
+from proxy.cache.buckets.buckets import Bucket
 from proxy.cache.cache import Cache
-from proxy.cache.read import Read
+from proxy.cache.reading.read import Read
 from proxy.cache.tasks import in_parallel
 from proxy.errors import DiskError
 from proxy.freshness import normalise
@@ -23,8 +23,8 @@ from proxy.freshness.comparison import compare
 from proxy.jobs.upload import Upload
 from proxy.origin.protocol import MAX_PARTS, ObjectInfo, ObjectRef
 from proxy.origin.ranges import ByteRange, Span
-from proxy.store.description import Description
-from proxy.store.files import Extent
+from proxy.store.disk.files import Extent
+from proxy.store.model.description import Description
 
 _MARK = "x-amz-meta-warmget-source"
 _METADATA = re.compile(

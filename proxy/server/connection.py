@@ -11,15 +11,16 @@ from typing import cast
 from aiohttp import web
 
 from proxy.errors import S3Error
-from proxy.server.crowd import Crowd, Wait
-from proxy.server.framing import Framing
-from proxy.server.handler import Handler
-from proxy.server.journal import Journal, Visit
-from proxy.server.lane import Lane
-from proxy.server.limits import MAX_HEAD_BYTES, head_too_large
-from proxy.server.reads import Rest, finish_head, unexpected
-from proxy.server.reply import plan_error
-from proxy.server.wire import Wire
+from proxy.server.http.connection_limits import ConnectionLimits, Wait
+from proxy.server.http.framing import Framing
+from proxy.server.http.handler import Handler
+from proxy.server.http.limits import MAX_HEAD_BYTES, head_too_large
+from proxy.server.http.request_log import LoggedRequest, RequestLog
+from proxy.server.http.responses import unexpected
+from proxy.server.http.wire import Wire
+from proxy.server.lane.lane import Lane
+from proxy.server.s3.reads import Rest, finish_head
+from proxy.server.s3.reply import plan_error
 
 # How long a refused client may go on sending, so that no reset overtakes the refusal.
 _LINGER_SECONDS = 1.0
@@ -29,12 +30,16 @@ class Connection(asyncio.Protocol):
     wire: Wire
 
     def __init__(
-        self, server: web.Server, lane: Lane | None, crowd: Crowd, journal: Journal
+        self,
+        server: web.Server,
+        lane: Lane | None,
+        connections: ConnectionLimits,
+        request_log: RequestLog,
     ) -> None:
-        self._journal = journal
+        self._request_log = request_log
         self._server = server
         self._lane = lane
-        self._crowd = crowd
+        self._connections = connections
         self._at_rest = True
         self._closing = False
         self._deaf = False  # whatever else comes is dropped
@@ -45,10 +50,10 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.wire = Wire(cast(asyncio.Transport, transport))
-        self._crowd.join(self)
+        self._connections.join(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._crowd.leave(self)
+        self._connections.leave(self)
         self.wire.lost()
         if handler := self._handler:
             self._handler = None
@@ -77,7 +82,7 @@ class Connection(asyncio.Protocol):
                 return
             if answer is not False:
                 self._at_rest = False
-                self._finishing = self._crowd.tasks.start(self._finish(answer))
+                self._finishing = self._connections.tasks.start(self._finish(answer))
                 return
         if self._finishing:
             self._held.append(data)
@@ -120,7 +125,7 @@ class Connection(asyncio.Protocol):
         """Answer with this, and end the connection. No other response may be under way."""
         self._deaf, self._at_rest = True, False
         head, body = plan_error(error)
-        with Visit(self._journal, self.wire, "-", ""):
+        with LoggedRequest(self._request_log, self.wire, "-", ""):
             self.wire.write(finish_head(head + b"Connection: close\r\n", len(body)) + body)
         if self.wire.transport.can_write_eof():
             self.wire.transport.write_eof()
@@ -154,7 +159,7 @@ class Connection(asyncio.Protocol):
             self.refuse(head_too_large())
 
     def _start_handler(self) -> Handler:
-        self._handler = Handler(self._server, self.wire, self._journal, self._on_answer)
+        self._handler = Handler(self._server, self.wire, self._request_log, self._on_answer)
         self._handler.connection_made(self.wire.transport)
         if self.wire.paused:
             self._handler.pause_writing()

@@ -18,10 +18,10 @@ from proxy.server.api.objects import ObjectRoutes
 from proxy.server.api.pins import PinRoutes
 from proxy.server.api.properties import PropertyRoutes
 from proxy.server.api.stats import StatsRoutes
+from proxy.server.http.target import check_bucket_name, decode
 from proxy.server.metrics.scrape import Metrics
 from proxy.server.status.login import admit_viewer
 from proxy.server.status.page import PAGE_PATH, StatusPage
-from proxy.server.target import check_bucket_name, decode
 
 HEALTH_PATH = "/_/health"
 

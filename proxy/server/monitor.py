@@ -7,8 +7,8 @@ from proxy.errors import RequestError
 from proxy.jobs.jobs import Jobs
 from proxy.server.access.grant import Grant
 from proxy.server.control import HEALTH_PATH, health, require_method
+from proxy.server.http.responses import json_error
 from proxy.server.metrics.scrape import METRICS_PATH, Metrics
-from proxy.server.responses import json_error
 
 
 class Monitor:

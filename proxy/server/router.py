@@ -9,26 +9,26 @@ from aiohttp import HttpVersion10, web
 from proxy.cache.cache import Cache
 from proxy.errors import RequestError, S3Error
 from proxy.jobs.jobs import Jobs
-from proxy.server import cors
+from proxy.server.access import cors
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.access.hosts import sandbox_for
 from proxy.server.access.operations import authorise, lists_buckets
 from proxy.server.ais.api import AisApi
 from proxy.server.ais.errors import ais_error
-from proxy.server.bucket_list import list_allowed_buckets
 from proxy.server.control import Control
-from proxy.server.handler import Handler
-from proxy.server.limits import MAX_HEAD_BYTES, head_too_large
-from proxy.server.object_read import parse_read
-from proxy.server.rations import Ration
-from proxy.server.reads import answer_read
+from proxy.server.http.handler import Handler
+from proxy.server.http.limits import MAX_HEAD_BYTES, head_too_large
+from proxy.server.http.responses import Written, aborted, json_error, xml_error
+from proxy.server.http.target import Target, is_ais_route, is_own_route, parse_query, parse_target
+from proxy.server.origin_limits import Quota
 from proxy.server.relay.effects import MAX_DELETE_BYTES
 from proxy.server.relay.handler import relay
-from proxy.server.responses import Written, aborted, json_error, xml_error
+from proxy.server.s3.bucket_list import list_allowed_buckets
+from proxy.server.s3.object_read import parse_read
+from proxy.server.s3.reads import answer_read
 from proxy.server.status.page import StatusPage
-from proxy.server.target import Target, is_ais_route, is_own_route, parse_query, parse_target
-from proxy.store.description import header_lines
+from proxy.store.model.description import header_lines
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ _UPLOAD_BYTES = 2**21
 
 class Router:
     def __init__(
-        self, cache: Cache, jobs: Jobs, page: StatusPage, gate: Gate, via: str, memory: Ration
+        self, cache: Cache, jobs: Jobs, page: StatusPage, gate: Gate, via: str, memory: Quota
     ) -> None:
         self._memory = memory
         self._cache = cache

@@ -13,8 +13,8 @@ import uvloop
 
 from proxy.cache.cache import Cache
 from proxy.config.settings import Settings
-from proxy.server.listener import listening, url_of
-from proxy.server.site import Site, open_site
+from proxy.server.http.listener import listening, url_of
+from proxy.server.shared_state import SharedState, open_shared_state
 from proxy.server.supervisor import STOP_SIGNALS, Supervisor
 from proxy.server.tuning import raise_file_limit, tune_for_serving
 from proxy.server.worker import working
@@ -30,9 +30,9 @@ class Server(NamedTuple):
 @contextlib.asynccontextmanager
 async def running(settings: Settings) -> AsyncIterator[Server]:
     """Serve as one worker in the running loop, which should be uvloop's. Raises `StartError`."""
-    with listening(settings) as (listener,), open_site(settings) as site:
+    with listening(settings) as (listener,), open_shared_state(settings) as state:
         url = url_of(listener, settings.server)
-        async with working(site, 0, listener) as cache:
+        async with working(state, 0, listener) as cache:
             yield Server(url, cache)
 
 
@@ -40,22 +40,24 @@ def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT. Raises `StartError`."""
     raise_file_limit()
     count = settings.server.workers
-    with listening(settings, count) as listeners, open_site(settings) as site:
-        if site.monitor:
-            log.info("metrics and health are at %s", url_of(site.monitor))
+    with listening(settings, count) as listeners, open_shared_state(settings) as state:
+        if state.monitor:
+            log.info("metrics and health are at %s", url_of(state.monitor))
         announce = partial(log.info, "listening on %s", url_of(listeners[0], settings.server))
         if count == 1:
-            _work(site, 0, listeners[0], announce)
+            _work(state, 0, listeners[0], announce)
         else:
-            Supervisor(partial(_work, site), listeners, site.volume.shared).run(announce)
+            Supervisor(partial(_work, state), listeners, state.volume.shared).run(announce)
 
 
-def _work(site: Site, number: int, listener: socket.socket, on_ready: Callable[[], None]) -> None:
+def _work(
+    state: SharedState, number: int, listener: socket.socket, on_ready: Callable[[], None]
+) -> None:
     async def until_signalled() -> None:
         stop = asyncio.Event()
         for stop_signal in STOP_SIGNALS:
             asyncio.get_running_loop().add_signal_handler(stop_signal, stop.set)
-        async with working(site, number, listener):
+        async with working(state, number, listener):
             tune_for_serving()
             on_ready()
             await stop.wait()

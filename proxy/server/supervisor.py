@@ -16,7 +16,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
 from proxy.errors import StartError
-from proxy.store.shared import Shared
+from proxy.store.shared.memory import Shared
 
 log = logging.getLogger(__name__)
 

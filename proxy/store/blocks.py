@@ -6,11 +6,11 @@ import resource
 from xxhash import xxh3_64_intdigest
 
 from proxy.origin.ranges import Span
-from proxy.store.cards import Card
-from proxy.store.catalog import SMALL_BODY
-from proxy.store.entry import Entry, block_sum
-from proxy.store.files import BlockFile, Extent, ObjectFiles, Piece, read_into
-from proxy.store.threads import DiskThreads
+from proxy.store.disk.files import BlockFile, Extent, ObjectFiles, Piece, read_into
+from proxy.store.disk.threads import DiskThreads
+from proxy.store.index.catalog import SMALL_BODY
+from proxy.store.model.entry import Entry, block_sum
+from proxy.store.small.records import SmallRecord
 
 # The most that is vouched for as being in the page cache at once.
 _PIECE_BYTES = 2**23
@@ -79,10 +79,10 @@ class BlockReader:
             pass  # `load` meets it again, and reports it
         return None
 
-    def body(self, card: Card) -> bytearray | None:
+    def body(self, record: SmallRecord) -> bytearray | None:
         """All of a card's object, checked. None if it is lost, or if reading it would wait."""
-        body = self._files.read_whole(card.id, card.size, os.RWF_NOWAIT)
-        return body if body and xxh3_64_intdigest(body) == card.block_sum else None
+        body = self._files.read_whole(record.id, record.size, os.RWF_NOWAIT)
+        return body if body and xxh3_64_intdigest(body) == record.block_sum else None
 
     async def open(self, entry: Entry) -> BlockFile:
         file = self._open.get(entry.id)

@@ -10,19 +10,20 @@ import os
 
 from proxy.errors import DiskError
 from proxy.origin.protocol import ObjectRef
-from proxy.store import changes, doubts
-from proxy.store.changes import Sighting
-from proxy.store.description import Description
-from proxy.store.entry import Entry
-from proxy.store.files import BlockWriter, CutShortError
+from proxy.store.disk.files import BlockWriter, CutShortError
+from proxy.store.index import changes
+from proxy.store.index.changes import OriginReport
+from proxy.store.index.transaction import Transaction
+from proxy.store.model import write_fence
+from proxy.store.model.description import Description
+from proxy.store.model.entry import Entry
 from proxy.store.store import Store
-from proxy.store.transaction import Transaction
 
 
 class Draft:
     """No method fails: without room or a working disk, the draft just never becomes whole."""
 
-    def __init__(self, store: Store, write: doubts.Write) -> None:
+    def __init__(self, store: Store, write: write_fence.Write) -> None:
         self.length = 0
         self._store = store
         self._ref = ObjectRef(write.bucket, "", f"{write.worker}/{write.id}")
@@ -40,8 +41,8 @@ class Draft:
         if size > volume.settings.size:
             return  # a client may claim any size, and even the list of its blocks would not fit
         blank = Description(size, b"", b"", b"", b"")
-        sighting = Sighting(self._ref, "", blank, volume.shared.now(), fresh=False)
-        self._entry = await self._store.insert(sighting, range(-(-size // block_size)))
+        report = OriginReport(self._ref, "", blank, volume.shared.now(), fresh=False)
+        self._entry = await self._store.insert(report, range(-(-size // block_size)))
         if self._entry:
             with contextlib.suppress(OSError):  # it may have been evicted already
                 file = await asyncio.to_thread(volume.files.open, self._entry.id, os.O_RDWR)
@@ -63,10 +64,10 @@ class Draft:
             self._writer = None
             self._store.health.failed(error)
 
-    async def publish(self, sighting: Sighting) -> None:
+    async def publish(self, report: OriginReport) -> None:
         """Become the sighted object's entry, unless a write may have overtaken the sighting."""
         with contextlib.suppress(DiskError):
-            if await self._store.change(lambda transaction: self._rename(transaction, sighting)):
+            if await self._store.change(lambda transaction: self._rename(transaction, report)):
                 self._entry = None
 
     async def discard(self) -> None:
@@ -75,10 +76,10 @@ class Draft:
             with contextlib.suppress(DiskError):
                 await self._store.change(lambda txn: txn.delete(entry.id, entry.ref))
 
-    def _rename(self, transaction: Transaction, sighting: Sighting) -> bool:
-        ref, db, entry = sighting.ref, transaction.db, self._entry
+    def _rename(self, transaction: Transaction, report: OriginReport) -> bool:
+        ref, db, entry = report.ref, transaction.db, self._entry
         assert entry is not None
-        if doubts.covers(db, ref, sighting.sent_at, transaction.volume.shared.now()):
+        if write_fence.covers(db, ref, report.sent_at, transaction.volume.shared.now()):
             return False
         # Ignored if a reader has been quicker to cache the object.
         renamed = db.execute(
@@ -87,7 +88,7 @@ class Draft:
         )
         if renamed.rowcount:
             changes.set_blocks(transaction, entry, self._sums)
-            changes.confirm(transaction, entry, sighting)
+            changes.confirm(transaction, entry, report)
         return bool(renamed.rowcount)
 
 

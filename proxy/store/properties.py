@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from proxy.config.settings import PropertyValues
 from proxy.errors import DiskError, StartError
 from proxy.freshness.properties import parse_properties
-from proxy.store import locks
-from proxy.store.shared import Cell
+from proxy.store.shared import locks
+from proxy.store.shared.memory import Cell
 from proxy.store.volume import Volume
 
 
@@ -44,7 +44,7 @@ class PropertyFile:
                 await asyncio.to_thread(self._file.write, content)
             except OSError as error:
                 raise DiskError(error) from error
-            self._volume.shared.cells[Cell.PROPERTIES_EPOCH] += 1
+            self._volume.shared.cells[Cell.PROPERTIES_GENERATION] += 1
             self._volume.shared.restamp_all()
 
     async def restore(self) -> None:

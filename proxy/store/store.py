@@ -9,19 +9,20 @@ from typing import TypeVar
 
 from proxy.errors import DiskError
 from proxy.origin.ranges import Span
-from proxy.store import changes, doubts
 from proxy.store.blocks import BlockReader, DamagedBlockError
-from proxy.store.catalog import SMALL_BODY, Catalog
-from proxy.store.changes import Sighting
-from proxy.store.entry import Entry
-from proxy.store.files import BlockFile, CutShortError, Extent, Piece
-from proxy.store.haul import Haul
-from proxy.store.health import DISK_FAILURES, Health
-from proxy.store.lookahead import Lookahead
-from proxy.store.shared import Cell
-from proxy.store.transaction import Transaction
+from proxy.store.disk.files import BlockFile, CutShortError, Extent, Piece
+from proxy.store.disk.health import DISK_FAILURES, Health
+from proxy.store.eviction.prefetched import Prefetched
+from proxy.store.index import changes
+from proxy.store.index.catalog import SMALL_BODY, Catalog
+from proxy.store.index.changes import OriginReport
+from proxy.store.index.lookahead import Lookahead
+from proxy.store.index.transaction import Transaction
+from proxy.store.index.writer import Writer
+from proxy.store.model import write_fence
+from proxy.store.model.entry import Entry
+from proxy.store.shared.memory import Cell
 from proxy.store.volume import Volume
-from proxy.store.writer import Writer
 
 log = logging.getLogger(__name__)
 
@@ -43,17 +44,17 @@ class Store:
         with contextlib.suppress(DiskError):
             await self.change(lambda transaction: changes.record_uses(transaction, hot))
         with contextlib.suppress(OSError):
-            if self.has_lost_index(self.volume.shared.cells[Cell.INDEX_EPOCH]):
+            if self.has_lost_index(self.volume.shared.cells[Cell.INDEX_GENERATION]):
                 self.volume.shut_index()  # so that the stop does not pass for a clean one
         await self.lookahead.close()
         await self._writer.close()
         self.catalog.close()
         self.blocks.close()
 
-    def has_lost_index(self, epoch: int) -> bool:
+    def has_lost_index(self, generation: int) -> bool:
         """Whether any of the index's files has been deleted under this worker. May block."""
         connections = self._writer.connection, self.catalog.connection
-        is_detached = any(connection.is_detached(epoch) for connection in connections)
+        is_detached = any(connection.is_detached(generation) for connection in connections)
         return is_detached or not self.volume.directory.index.exists()
 
     async def change(self, change: Callable[[Transaction], T], *, urgent: bool = True) -> T:
@@ -65,11 +66,11 @@ class Store:
 
     async def insert(
         self,
-        sighting: Sighting,
+        report: OriginReport,
         content: range | bytes,
         *,
         urgent: bool = True,
-        haul: Haul | None = None,
+        prefetched: Prefetched | None = None,
         offset: int = 0,
     ) -> Entry | None:
         """Cache a version in place of any other, if there is room and the disk works.
@@ -81,26 +82,27 @@ class Store:
         try:
             if not self.health.degraded:
                 inserted = await self.change(
-                    lambda txn: changes.insert(txn, sighting, content, haul, offset), urgent=urgent
+                    lambda txn: changes.insert(txn, report, content, prefetched, offset),
+                    urgent=urgent,
                 )
         except DiskError:
             pass
         if inserted is None:
-            old = self.catalog.lookup(sighting.ref)
-            if old is not None and old.checked_at <= sighting.sent_at:
+            old = self.catalog.lookup(report.ref)
+            if old is not None and old.checked_at <= report.sent_at:
                 await self.remove(old)
             return None
-        if haul and isinstance(content, bytes):  # it would only crowd out the hot entries
+        if prefetched and isinstance(content, bytes):  # it would only crowd out the hot entries
             row, stamp = inserted
-            return Entry(sighting.ref, row, self.volume.shared.slot(sighting.ref), stamp)
-        entry = self.catalog.adopt(sighting.ref, *inserted)
+            return Entry(report.ref, row, self.volume.shared.slot(report.ref), stamp)
+        entry = self.catalog.adopt(report.ref, *inserted)
         if isinstance(content, bytes):
             entry.sound[:] = b"\1" * len(entry.sound)
             entry.body = content if entry.size <= SMALL_BODY else None
         return entry
 
     async def open_for_fill(
-        self, entry: Entry, blocks: range, haul: Haul | None = None
+        self, entry: Entry, blocks: range, prefetched: Prefetched | None = None
     ) -> BlockFile:
         """Reserve space for the blocks. Raises `DiskError` if they cannot be stored."""
         if self.health.degraded:
@@ -113,7 +115,7 @@ class Store:
             except (FileNotFoundError, CutShortError):
                 transaction.delete(entry.id, entry.ref)
                 return None
-            return file if changes.reserve(transaction, entry, blocks, haul) else None
+            return file if changes.reserve(transaction, entry, blocks, prefetched) else None
 
         file = await self.change(reserve_and_open)
         if file is None:
@@ -153,16 +155,16 @@ class Store:
         except OSError as error:
             raise self.health.failed(error) from error
 
-    async def confirm(self, entry: Entry, sighting: Sighting) -> None:
+    async def confirm(self, entry: Entry, report: OriginReport) -> None:
         with contextlib.suppress(DiskError):  # the next read validates again, no more
             if not self.health.degraded:
-                await self.change(lambda txn: changes.confirm(txn, entry, sighting))
+                await self.change(lambda txn: changes.confirm(txn, entry, report))
 
     async def remove(self, entry: Entry) -> None:
         await self.insist(self.change(lambda txn: txn.delete(entry.id, entry.ref)))
         self.catalog.refresh(entry)
 
-    async def record_write(self, write: doubts.Write, until: int) -> None:
+    async def record_write(self, write: write_fence.Write, until: int) -> None:
         """Drop each cached version of the written keys, and doubt whatever lands before `until`.
 
         Raises `DiskError` for a write yet to be sent that the next start could not learn of.
@@ -173,7 +175,7 @@ class Store:
             while has_more:
                 has_more = await self.change(lambda txn: changes.drop_written(txn, write))
 
-        is_over = until != doubts.FOREVER
+        is_over = until != write_fence.FOREVER
         left_a_trace = await self.insist(record(), until if is_over else 0)
         if not (left_a_trace or is_over) and await asyncio.to_thread(self._would_be_trusted):
             raise DiskError("a write could not be recorded, so the old object might come back")
@@ -193,7 +195,7 @@ class Store:
             try:
                 await change
             except DiskError:
-                self.volume.witness.withdraw()
+                self.volume.crash_token.withdraw()
                 self.health.distrust_everything(doubted_until)
                 return await asyncio.to_thread(self.volume.directory.note_lost_change)
             return True

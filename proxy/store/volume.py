@@ -9,20 +9,20 @@ from dataclasses import replace
 
 from proxy.config.settings import CacheSettings
 from proxy.errors import StartError
-from proxy.store import doubts, schema
-from proxy.store.cards import Cards
-from proxy.store.directory import CacheDirectory
-from proxy.store.epochs import EpochPolicy
-from proxy.store.files import ObjectFiles
-from proxy.store.health import Health
-from proxy.store.kept_file import KeptFile
-from proxy.store.locks import Locks
-from proxy.store.observed import Observed
-from proxy.store.pins import PinFile
-from proxy.store.policy import Policy
-from proxy.store.recency import Recency
-from proxy.store.shared import Cell, Shared
-from proxy.store.witness import Witness
+from proxy.store.disk.crash_token import CrashToken
+from proxy.store.disk.directory import CacheDirectory
+from proxy.store.disk.durable_file import DurableFile
+from proxy.store.disk.files import ObjectFiles
+from proxy.store.disk.health import Health
+from proxy.store.eviction.epochs import EpochPolicy
+from proxy.store.eviction.pins import PinFile
+from proxy.store.eviction.policy import Policy
+from proxy.store.model import schema, write_fence
+from proxy.store.shared.locks import Locks
+from proxy.store.shared.memory import Cell, Shared
+from proxy.store.shared.observed import Observed
+from proxy.store.shared.recency import Recency
+from proxy.store.small.records import SmallRecords
 
 log = logging.getLogger(__name__)
 
@@ -44,12 +44,12 @@ class Volume:
             self.directory = directory = CacheDirectory(settings.dir)
             held.callback(directory.release)
             self.files = ObjectFiles(directory)
-            self.cards = held.enter_context(closing(Cards(directory.cards)))
-            self.witness = held.enter_context(closing(Witness(directory.root)))
+            self.records = held.enter_context(closing(SmallRecords(directory.records)))
+            self.crash_token = held.enter_context(closing(CrashToken(directory.root)))
             self.locks = held.enter_context(closing(Locks()))
             try:
                 self.properties, pins = (
-                    held.enter_context(closing(KeptFile(directory, path)))
+                    held.enter_context(closing(DurableFile(directory, path)))
                     for path in (directory.properties, directory.pins)
                 )
                 self.pins = PinFile(pins)
@@ -69,16 +69,16 @@ class Volume:
 
     def shut_index(self) -> None:
         """Keep every worker out of the index, and trust nothing that they have had from it."""
-        self.witness.withdraw()
+        self.crash_token.withdraw()
         self._cells[Cell.INDEX_IS_OPEN] = False
-        self._cells[Cell.INDEX_EPOCH] += 1
+        self._cells[Cell.INDEX_GENERATION] += 1
         Health(self.shared).distrust_everything()
 
     def open_index(self, damage: object = None) -> None:
         """Recover the index, or replace a damaged one. Nobody else may be writing."""
         self.directory.mark()
         self.directory.make_private()
-        self.cards.clear()
+        self.records.clear()
         if not damage and not self.directory.index.exists():
             if self.directory.objects.exists():
                 damage = "it was deleted"
@@ -93,7 +93,7 @@ class Volume:
             )
             self._create_index()
             self._resume()
-        self._cells[Cell.INDEX_EPOCH] += 1
+        self._cells[Cell.INDEX_GENERATION] += 1
         self._cells[Cell.INDEX_IS_OPEN] = self._cells[Cell.RUN_IS_RECORDED] = True
         self.shared.restamp_all()
 
@@ -108,11 +108,11 @@ class Volume:
             db.execute("PRAGMA synchronous = FULL")
             if Health(self.shared).needs_probe:
                 until = max(self.shared.now(), self._cells[Cell.DOUBTED_UNTIL])
-                doubts.trust_only_after(db, until)
+                write_fence.trust_only_after(db, until)
             db.execute("DELETE FROM state WHERE name = 'running'")
             self.directory.lost_change.unlink(missing_ok=True)
-            if self.cards.are_kept:
-                self.cards.put_away(_state(db)["clock"])
+            if self.records.are_kept:
+                self.records.put_away(_state(db)["clock"])
 
     def _connect(self) -> sqlite3.Connection:
         return schema.connect(self.directory.index, self.settings.size)
@@ -122,7 +122,7 @@ class Volume:
         if self.directory.lost_change.exists():
             log.warning("the disk failed to record a change: objects are validated before use")
             # That write may still be under way.
-            self._cells[Cell.DOUBTED_UNTIL] = self.shared.now() + doubts.UNKNOWN_OUTCOME_NS
+            self._cells[Cell.DOUBTED_UNTIL] = self.shared.now() + write_fence.UNKNOWN_OUTCOME_NS
         try:
             self.open_index()
         except PermissionError:
@@ -131,16 +131,16 @@ class Volume:
             Health(self.shared).failed(error)
             self.shut_index()
             with contextlib.suppress(OSError):  # this run has none, and would not count their room
-                self.directory.cards.unlink()
+                self.directory.records.unlink()
         else:
-            self.cards.open(self._stopped_at)
+            self.records.open(self._stopped_at)
             self._fit_the_disk()
 
     def _fit_the_disk(self) -> None:
         """A cache that fills its disk before its size never evicts, and so takes nothing new."""
         with contextlib.suppress(OSError, sqlite3.Error), closing(self._connect()) as db:
             (used,) = db.execute("SELECT coalesce(sum(charge), 0) FROM usage").fetchone()
-            room = used + self.cards.size + shutil.disk_usage(self.directory.root).free
+            room = used + self.records.size + shutil.disk_usage(self.directory.root).free
             if self.settings.size == CacheSettings.size and room * _DISK_SHARE < self.settings.size:
                 self.settings = replace(self.settings, size=max(int(room * _DISK_SHARE), 1))
                 log.info(
@@ -179,9 +179,9 @@ class Volume:
             (tick,) = db.execute("SELECT max(used_at) FROM entries WHERE NOT pinned").fetchone()
             db.execute("PRAGMA synchronous = FULL")
             db.execute("BEGIN IMMEDIATE")
-            doubts.trust_only_after(db, trusted_after)
-            doubts.abandon(db, self.shared.now())
-            self.witness.attest(db)
+            write_fence.trust_only_after(db, trusted_after)
+            write_fence.abandon(db, self.shared.now())
+            self.crash_token.attest(db)
             db.execute("COMMIT")
             db.execute("PRAGMA wal_checkpoint")  # so that losing the log cannot hide a crash
         self.directory.lost_change.unlink(missing_ok=True)
@@ -191,7 +191,7 @@ class Volume:
 
     def _trusted_after(self, state: dict[str, int]) -> int:
         moment = max(state.get("trusted_after", 0), self._cells[Cell.DOUBTED_UNTIL])
-        if "running" in state and not self.witness.vouches_for(state["running"]):
+        if "running" in state and not self.crash_token.vouches_for(state["running"]):
             # A power cut may have taken the last commits, or a read-only disk refused them. One
             # of them may have dropped an object that a client then overwrote.
             log.warning("the last run ended uncleanly: each object is validated before its use")

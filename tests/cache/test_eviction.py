@@ -87,7 +87,7 @@ def test_two_workers_share_one_policy(make_world, shape):
 
 
 def test_the_rest_of_a_refused_visit_fetches_exact_ranges(make_world, monkeypatch):
-    monkeypatch.setattr("proxy.store.epochs._REFUSAL_NS", 10**12)
+    monkeypatch.setattr("proxy.store.eviction.epochs._REFUSAL_NS", 10**12)
     job = Job(make_world, "whole shards")
     job.hit_rates(2)
     world = job.world

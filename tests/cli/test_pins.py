@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from proxy.store import pinning
+from proxy.store.maintenance import pinning
 from tests.support.payloads import payload
 from tests.support.waiting import wait_until
 

@@ -1,6 +1,6 @@
 import pytest
 
-from proxy.store import upkeep
+from proxy.store.maintenance import upkeep
 from tests.faults.disk import Disk
 
 

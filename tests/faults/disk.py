@@ -12,7 +12,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
-from proxy.store import directory, files, schema, upkeep
+from proxy.store.disk import directory, files
+from proxy.store.maintenance import upkeep
+from proxy.store.model import schema
 from tests.support.waiting import wait_until
 
 OPEN, READ, GROW, CHANGE = "open", "read", "grow", "change"

@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from proxy.errors import StartError
-from proxy.store.directory import CacheDirectory
+from proxy.store.disk.directory import CacheDirectory
 from tests.faults.checks import (
     LARGE,
     LOUD_WARNING,

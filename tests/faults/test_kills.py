@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from tests.faults.checks import assert_no_leak, object_files
-from tests.faults.forked import CardedProxy, ForkedProxy
+from tests.faults.forked import ForkedProxy, SmallRecordProxy
 from tests.faults.load import Load
 from tests.support.waiting import wait_until
 
@@ -61,7 +61,7 @@ def test_a_kill_leaves_no_wrong_byte_no_old_object_and_no_leak(make_world, monke
             load.advance(30)
             kill_server(world)
         assert "Traceback" not in world.proxy.log
-        proxy = ForkedProxy if number % 2 else CardedProxy
+        proxy = ForkedProxy if number % 2 else SmallRecordProxy
         monkeypatch.setattr("tests.support.world.ProxyProcess", proxy)
         world.start()
         load.check_every_key()

@@ -6,7 +6,8 @@ import time
 
 import pytest
 
-from proxy.store import schema, upkeep
+from proxy.store.maintenance import upkeep
+from proxy.store.model import schema
 from tests.faults.checks import (
     LARGE,
     assert_no_leak,

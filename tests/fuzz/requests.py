@@ -13,15 +13,15 @@ from botocore.credentials import Credentials
 
 from proxy.config.settings import KeySettings, Settings
 from proxy.errors import S3Error
-from proxy.server import recogniser
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.access.operations import authorise
-from proxy.server.framing import Framing
-from proxy.server.limits import MAX_HEADER_BYTES, MAX_HEADERS
-from proxy.server.object_read import parse_read
+from proxy.server.http.framing import Framing
+from proxy.server.http.limits import MAX_HEADER_BYTES, MAX_HEADERS
+from proxy.server.http.target import is_own_route, parse_query, parse_target
+from proxy.server.lane import recogniser
 from proxy.server.router import _by_lower_name
-from proxy.server.target import is_own_route, parse_query, parse_target
+from proxy.server.s3.object_read import parse_read
 from tests.fuzz.splitting import splittings
 from tests.support.raw import raw_request
 from tests.support.signing import KEYS, signed

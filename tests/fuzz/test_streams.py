@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from proxy.server.lane import Lane
+from proxy.server.lane.lane import Lane
 from tests.fuzz.splitting import cut_at
 from tests.support.payloads import payload
 from tests.support.raw import RawConnection, raw_request

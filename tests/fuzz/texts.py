@@ -2,8 +2,8 @@
 
 import itertools
 
-from proxy.cache.cold import aligned
-from proxy.jobs.order import InvalidJobError
+from proxy.cache.reading.cold import aligned
+from proxy.jobs.spec import InvalidJobError
 from proxy.jobs.template import MAX_KEYS, Template
 from proxy.origin.protocol import MAX_KEY_BYTES
 from proxy.origin.ranges import ByteRange

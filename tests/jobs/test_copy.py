@@ -34,23 +34,23 @@ def test_a_copy_keeps_bytes_and_metadata_and_is_skipped_next_time(
     s3, bodies = jobs.world.origin, {"empty": b"", "a b+ü%?&": b"small", "large": LARGE}
     for key, body in bodies.items():
         s3.put_object(Bucket=seaweed_bucket, Key=key, Body=body, **METADATA)
-    order = {"to_bucket": target, "to_prefix": f"{route}/", "blob_threshold": THRESHOLD}
-    assert jobs.counts("cp", **order) == {"done": 3}
+    spec = {"to_bucket": target, "to_prefix": f"{route}/", "blob_threshold": THRESHOLD}
+    assert jobs.counts("cp", **spec) == {"done": 3}
     for key, body in bodies.items():
         copy = s3.get_object(Bucket=target, Key=f"{route}/{key}")
         assert copy["Body"].read() == body
         assert (copy["ContentType"], copy["Metadata"]["owner"]) == ("text/x-shard", "vision")
     assert copy["ETag"].endswith('-3"')
     assert bool(jobs.cached()) is (route == "streamed")
-    assert jobs.counts("cp", **order) == {"skipped": 3}
-    assert jobs.counts("cp", keys=list(bodies), **order) == {"skipped": 3}
+    assert jobs.counts("cp", **spec) == {"skipped": 3}
+    assert jobs.counts("cp", keys=list(bodies), **spec) == {"skipped": 3}
 
     def read_copy():
         return jobs.world.s3.get_object(Bucket=target, Key=f"{route}/large")["Body"].read()
 
     assert read_copy() == LARGE
     s3.put_object(Bucket=seaweed_bucket, Key="large", Body=LARGE[::-1])
-    assert jobs.counts("cp", latest=True, **order) == {"done": 1, "skipped": 2}
+    assert jobs.counts("cp", latest=True, **spec) == {"done": 1, "skipped": 2}
     assert read_copy() == LARGE[::-1]
 
 
@@ -60,9 +60,9 @@ def test_a_small_source_that_was_uploaded_in_parts_is_copied_once(make_jobs, sea
     name["UploadId"] = s3.create_multipart_upload(**name)["UploadId"]
     part = {"PartNumber": 1, "ETag": s3.upload_part(PartNumber=1, Body=b"x", **name)["ETag"]}
     s3.complete_multipart_upload(MultipartUpload={"Parts": [part]}, **name)
-    order = {"prefix": "in/", "to_bucket": seaweed_bucket, "to_prefix": "out/"}
-    assert jobs.counts("cp", **order) == {"done": 1}
-    assert jobs.counts("cp", **order) == {"skipped": 1}
+    spec = {"prefix": "in/", "to_bucket": seaweed_bucket, "to_prefix": "out/"}
+    assert jobs.counts("cp", **spec) == {"done": 1}
+    assert jobs.counts("cp", **spec) == {"skipped": 1}
 
 
 def test_a_copy_whose_etag_turns_out_different_is_made_again_with_a_mark(world, jobs):
@@ -87,18 +87,18 @@ def orphan(world):
 def test_a_sync_deletes_at_the_destination_only_when_told(
     world, jobs, orphan, selection, delete_remote
 ):
-    order = {"to_bucket": "to", "sync": True, "delete_remote": delete_remote, **selection}
-    assert jobs.rehearse("cp", **order) == [("delete" if delete_remote else "prune", orphan)]
-    assert jobs.counts("cp", **order)["pruned"] == 1
-    assert jobs.rehearse("evict", bucket="to") == [("evict", "p/kept"), ("evict", "q/outside")]
+    spec = {"to_bucket": "to", "sync": True, "delete_remote": delete_remote, **selection}
+    assert jobs.preview("cp", **spec) == [("delete" if delete_remote else "prune", orphan)]
+    assert jobs.counts("cp", **spec)["pruned"] == 1
+    assert jobs.preview("evict", bucket="to") == [("evict", "p/kept"), ("evict", "q/outside")]
     changes = [(c.method, c.key) for c in world.origin.calls if c.method not in ("GET", "HEAD")]
     assert changes == [("DELETE", orphan)] * delete_remote
 
 
 @pytest.mark.parametrize("selection", [{}, {"keys": ["p/orphan"]}])
 def test_a_mistyped_source_bucket_deletes_nothing(world, jobs, orphan, selection):
-    order = {"to_bucket": "to", "sync": True, "delete_remote": True, **selection}
-    job = jobs.run("cp", bucket="dtaa", **order)
+    spec = {"to_bucket": "to", "sync": True, "delete_remote": True, **selection}
+    job = jobs.run("cp", bucket="dtaa", **spec)
     assert (job["state"], job["pruned"]) == ("failed", 0)
     assert orphan in world.origin.buckets["to"].current
 

@@ -32,7 +32,7 @@ def test_an_evict_drops_every_version_under_its_prefix_and_asks_the_origin_nothi
 )
 def test_only_a_whole_bucket_without_keep_md_loses_its_properties(world, jobs, fields, is_reset):
     world.set_props(VALIDATE)
-    jobs.rehearse("evict", **fields)
+    jobs.preview("evict", **fields)
     assert world.props()["set_at_run_time"]
     jobs.run("evict", **fields)
     assert (world.props()["set_at_run_time"] == []) is is_reset

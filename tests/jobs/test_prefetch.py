@@ -5,7 +5,7 @@ import zlib
 
 import pytest
 
-from proxy.store.epochs import EpochPolicy
+from proxy.store.eviction.epochs import EpochPolicy
 from tests.support.script import Status, WrongChecksum
 from tests.support.waiting import wait_until
 from tests.support.world import BLOCK, SYNCHRONIZE, VALIDATE
@@ -141,7 +141,7 @@ def test_a_sync_onto_itself_mirrors_its_selection_and_writes_nothing(world, jobs
     world.delete("q/gone")
     before = jobs.cached()
     plan = [("fetch", "p/added"), ("prune", "p/gone"), ("refresh", "p/changed")]
-    assert jobs.rehearse("cp", prefix="p/", **SYNC) == plan
+    assert jobs.preview("cp", prefix="p/", **SYNC) == plan
     assert (jobs.cached(), object_calls(world)) == (before, [])
     assert jobs.counts("cp", prefix="p/", **SYNC) == {"done": 2, "skipped": 1, "pruned": 1}
     assert jobs.cached() == ["p/added", "p/changed", "p/same", "q/gone"]

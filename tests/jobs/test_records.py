@@ -45,7 +45,7 @@ def test_a_job_cut_off_is_interrupted_and_a_rerun_does_what_is_left(make_jobs, i
 
 def test_failures_are_paged_and_bounded(jobs, monkeypatch):
     monkeypatch.setattr("proxy.jobs.run.KEPT_FAILURES", 25)
-    monkeypatch.setattr("proxy.jobs.ledger._FAILURES_A_PAGE", 10)
+    monkeypatch.setattr("proxy.jobs.job_store._FAILURES_A_PAGE", 10)
     job = jobs.run("prefetch", template="absent-{1..30}")
     assert (job["state"], job["failed"]) == ("failed", 30)
     failures = jobs.failures(job["id"])
@@ -54,7 +54,7 @@ def test_failures_are_paged_and_bounded(jobs, monkeypatch):
 
 
 def test_the_oldest_records_go_but_never_a_running_one(jobs, monkeypatch):
-    monkeypatch.setattr("proxy.jobs.ledger.KEPT_JOBS", 2)
+    monkeypatch.setattr("proxy.jobs.job_store.KEPT_JOBS", 2)
     running, _ = begin_held_job(jobs)
     ended = [jobs.run("evict", keys=[])["id"] for _ in range(5)]
     assert [job["id"] for job in jobs.get()["jobs"]] == [ended[4], ended[3], running]

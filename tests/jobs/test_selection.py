@@ -25,7 +25,7 @@ def test_the_largest_template_starts_at_once_and_can_be_stopped(jobs):
 def test_a_template_with_no_range_is_a_prefix(world, jobs):
     world.put("p/a", b"x")
     world.put("q/a", b"x")
-    assert jobs.rehearse("prefetch", template="p/") == [("fetch", "p/a")]
+    assert jobs.preview("prefetch", template="p/") == [("fetch", "p/a")]
 
 
 def test_a_long_key_list_is_read_to_its_end_and_used_once(world, jobs):

@@ -38,7 +38,7 @@ class Clock:
 
 @pytest.fixture
 def clock(monkeypatch):
-    monkeypatch.setattr("proxy.server.crowd.time", clock := Clock())
+    monkeypatch.setattr("proxy.server.http.connection_limits.time", clock := Clock())
     return clock
 
 

@@ -5,7 +5,7 @@ import resource
 import pytest
 
 from proxy.config.settings import LimitSettings
-from proxy.server.limits import fit_to_descriptors
+from proxy.server.http.limits import fit_to_descriptors
 from tests.support.payloads import payload
 from tests.support.raw import RawConnection, raw_request
 from tests.support.waiting import wait_until
@@ -89,7 +89,7 @@ def test_failed_requests_give_their_room_back(make_world):
 
 
 def test_slow_readers_that_hold_too_much_memory_are_cut_off(make_world, caplog, monkeypatch):
-    monkeypatch.setattr("proxy.server.crowd._SWEEP_SECONDS", 0.05)
+    monkeypatch.setattr("proxy.server.http.connection_limits._SWEEP_SECONDS", 0.05)
     world = make_world(limits={"client_memory": 2**20}, cache={"size": 2**20})
     world.put("key", LARGE * 2)
     readers = [world.begin_get("key", slow=True) for _ in range(8)]

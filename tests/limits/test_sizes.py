@@ -6,7 +6,7 @@ import logging
 import pytest
 
 from proxy.cache.cache import Cache
-from proxy.server.wire import Wire
+from proxy.server.http.wire import Wire
 from tests.support.raw import RawConnection, raw_request
 
 TOO_LARGE = (400, "RequestHeaderSectionTooLarge")

@@ -197,7 +197,7 @@ class Machine(RuleBasedStateMachine):
         self.model.evict(name)
 
     @rule()
-    def crowd_the_cache(self):
+    def fill_the_cache(self):
         """Each is read twice, so that the policy prefers it to what is there."""
         body = payload(CACHE_BYTES // 4)
         before = set(self.jobs.cached())

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.faults.forked import CardedProxy
+from tests.faults.forked import SmallRecordProxy
 from tests.support.payloads import payload
 from tests.support.scale import SCALE
 from tests.support.workers import workers_of
@@ -135,12 +135,12 @@ def stale(reads, writes):
 
 
 @pytest.mark.timeout(120 * SCALE)
-@pytest.mark.parametrize("cards", [False, True], ids=["hot", "cards"])
+@pytest.mark.parametrize("records", [False, True], ids=["hot", "cards"])
 def test_no_read_on_two_workers_is_older_than_a_write_that_it_must_see(
-    make_world, monkeypatch, cards
+    make_world, monkeypatch, records
 ):
-    if cards:
-        monkeypatch.setattr("tests.support.world.ProxyProcess", CardedProxy)
+    if records:
+        monkeypatch.setattr("tests.support.world.ProxyProcess", SmallRecordProxy)
     race = Race(make_world(process=True, server={"workers": 2}))
     race.run()
     validated = [read for read in race.reads if read.validated]
@@ -151,5 +151,5 @@ def test_no_read_on_two_workers_is_older_than_a_write_that_it_must_see(
     assert stale(race.reads, race.listed) == []
     # Plain reads may miss a write out of band. That some do shows that the check can see it.
     assert stale(race.reads, race.writes)
-    assert bool((race.world.settings.cache.dir / "index.cards").stat().st_size) == cards
+    assert bool((race.world.settings.cache.dir / "index.cards").stat().st_size) == records
     assert len(race.reads) > 0.9 * READERS * READS_EACH

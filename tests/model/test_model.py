@@ -6,15 +6,16 @@ import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
 
-from proxy.cache.feed import Remote
-from proxy.cache.validation import Validator
+from proxy.cache.download.resumable import RemoteVersion
+from proxy.cache.validation.validator import Validator
 from proxy.origin.ranges import ByteRange
-from proxy.store import changes, doubts
-from proxy.store.observed import Observed
+from proxy.store.index import changes
+from proxy.store.model import write_fence
+from proxy.store.shared.observed import Observed
 from tests.model.machine import Machine
 from tests.model.reference import BreachError
-from tests.support.cards import use_cards
 from tests.support.scale import SCALE
+from tests.support.small_records import use_small_records
 
 pytestmark = pytest.mark.timeout(120 * SCALE)
 
@@ -43,19 +44,19 @@ def test_every_answer_is_one_that_the_model_allows(scripted, hit_lane):
     assert situations <= set(+tally)
 
 
-def test_every_answer_from_a_card_is_one_that_the_model_allows(scripted, monkeypatch):
-    by_card = use_cards(monkeypatch)
+def test_every_answer_from_a_small_record_is_one_that_the_model_allows(scripted, monkeypatch):
+    by_record = use_small_records(monkeypatch)
     tell_stories(scripted, 8 * SCALE)
-    assert by_card.total()
+    assert by_record.total()
 
 
 async def open_whatever_is_there(remote, span):
-    return await remote.demand.bucket.origin.get(remote.demand.ref, ByteRange(*span))
+    return await remote.request.bucket.origin.get(remote.request.ref, ByteRange(*span))
 
 
 BUGS = {
-    "no If-Match": ((Remote, "open", open_whatever_is_there), "wrong bytes"),
-    "no fence": ((doubts, "covers", lambda *_: False), "stale"),
+    "no If-Match": ((RemoteVersion, "open", open_whatever_is_there), "wrong bytes"),
+    "no fence": ((write_fence, "covers", lambda *_: False), "stale"),
     "no doubt by a listing": ((changes, "doubt_listed", lambda *_: None), "stale"),
     "no fence for listings": ((Observed, "may_contradict", lambda *_: False), "stale"),
     "no validation": ((Validator, "trusts", lambda _, entry, __: not entry.doubted), "stale"),

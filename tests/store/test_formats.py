@@ -8,8 +8,8 @@ import pytest
 from proxy.freshness.attributes import Attributes
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import Span
-from proxy.store.directory import FORMAT
-from proxy.store.pins import Pin
+from proxy.store.disk.directory import FORMAT
+from proxy.store.eviction.pins import Pin
 from proxy.store.properties import PropertyFile
 from tests.support.stores import opened_store
 

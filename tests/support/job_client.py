@@ -40,7 +40,7 @@ class JobClient:
         assert job["selected"] == job["done"] + job["skipped"] + job["failed"]
         return {name: job[name] for name in ("done", "skipped", "failed", "pruned") if job[name]}
 
-    def rehearse(self, kind, **fields):
+    def preview(self, kind, **fields):
         lines = self.post(kind, dry_run=True, **fields).body.splitlines()
         *actions, last = map(json.loads, lines)
         assert last["summary"]["error"] is None
@@ -58,4 +58,4 @@ class JobClient:
         return found
 
     def cached(self):
-        return [key for _, key in self.rehearse("evict")]
+        return [key for _, key in self.preview("evict")]

@@ -5,8 +5,8 @@ import contextlib
 from proxy.config.settings import CacheSettings
 from proxy.freshness.attributes import Attributes
 from proxy.origin.protocol import ObjectInfo, ObjectRef
-from proxy.store.changes import Sighting
-from proxy.store.description import Description
+from proxy.store.index.changes import OriginReport
+from proxy.store.model.description import Description
 from proxy.store.store import Store
 from proxy.store.volume import Volume
 
@@ -24,7 +24,7 @@ async def opened_store(directory, **settings):
             await store.close()
 
 
-def sighting(store, size, ref=REF, etag="a", sent_at=None):
+def report(store, size, ref=REF, etag="a", sent_at=None):
     info = ObjectInfo(Attributes(size, etag=etag), [("ETag", f'"{etag}"')], pin=f'"{etag}"')
     sent_at = store.volume.shared.now() if sent_at is None else sent_at
-    return Sighting(ref, "source", Description.of(info), sent_at, fresh=False)
+    return OriginReport(ref, "source", Description.of(info), sent_at, fresh=False)

@@ -11,7 +11,7 @@ from proxy.cli.doctor.finding import Finding, failure, fine, refusal, warning
 from proxy.cli.output import format_size
 from proxy.config.settings import CacheSettings
 from proxy.errors import StartError
-from proxy.store.directory import CacheDirectory
+from proxy.store.disk.directory import CacheDirectory
 
 _ELSEWHERE = "give another directory with --cache-dir"
 

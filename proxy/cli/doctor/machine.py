@@ -10,9 +10,9 @@ from proxy.cli.doctor.disk import is_in_use
 from proxy.cli.doctor.finding import Finding, failure, fine, refusal, warning
 from proxy.config.settings import Address, LimitSettings, Settings
 from proxy.errors import StartError
-from proxy.server.limits import fit_to_descriptors
-from proxy.server.listener import listening, monitor_listener
-from proxy.server.tls import tls_context
+from proxy.server.http.limits import fit_to_descriptors
+from proxy.server.http.listener import listening, monitor_listener
+from proxy.server.http.tls import tls_context
 from proxy.server.tuning import raise_file_limit
 
 # Below this, one data loader's connections are more than a worker can take.

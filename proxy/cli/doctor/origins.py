@@ -23,7 +23,7 @@ from proxy.origin.protocol import Answer, Call
 from proxy.origin.registry import origin_class
 from proxy.origin.s3.identity import IdentityKeeper
 
-_PATIENCE_SECONDS = 20.0
+_TIMEOUT_SECONDS = 20.0
 _MOST_BYTES = 2**16
 _WILDCARDS = {"0.0.0.0", "::"}
 
@@ -52,10 +52,10 @@ class _Examination:
 
     async def run(self) -> list[Finding]:
         try:
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
                 await self._examine()
         except TimeoutError:
-            self._findings.append(failure(f"no answer in {_PATIENCE_SECONDS:.0f} s", URL_REMEDY))
+            self._findings.append(failure(f"no answer in {_TIMEOUT_SECONDS:.0f} s", URL_REMEDY))
         except StartError as error:
             self._findings.append(
                 refusal(error, "do as that says, or correct the origin's section")

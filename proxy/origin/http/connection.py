@@ -24,13 +24,13 @@ class BodyError(Exception):
 class Connection(asyncio.BufferedProtocol):
     def __init__(
         self,
-        patience: float,
+        timeout: float,
         scratch: memoryview,
         on_idle: Callable[["Connection"], None],
         on_lost: Callable[["Connection"], None],
     ) -> None:
         """`scratch` may be shared by all connections of one loop."""
-        self._patience = patience
+        self._timeout = timeout
         self._scratch = scratch
         self._into_room = False
         self._on_idle = on_idle
@@ -176,7 +176,7 @@ class Connection(asyncio.BufferedProtocol):
     async def _wait(self) -> None:
         if self._failure:
             raise self._failure
-        self._expire_in(self._patience)
+        self._expire_in(self._timeout)
         self._waiter = self._loop.create_future()
         try:
             await self._waiter

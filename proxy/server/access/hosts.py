@@ -1,16 +1,14 @@
 """Our own host names, and the requests that a web page could have caused. No I/O."""
 
 import ipaddress
-import re
 from collections.abc import Mapping
 
 from proxy.config.settings import ServerSettings
 from proxy.server.access.grant import denied
+from proxy.server.http.target import name_in
 
 # Every header that `refuse_cross_site` looks for.
 BROWSER_HEADERS = frozenset({"origin", "sec-fetch-site"})
-
-_PORT = re.compile(r":[0-9]*$")
 
 
 class Hosts:
@@ -46,10 +44,6 @@ def refuse_cross_site(headers: Mapping[str, str]) -> None:
 def sandbox_for(headers: Mapping[str, str]) -> list[tuple[str, str]]:
     """Headers that keep an object, shown as a page, from counting as our own site."""
     return [("Content-Security-Policy", "sandbox")] if "sec-fetch-site" in headers else []
-
-
-def name_in(host: str) -> str:
-    return _PORT.sub("", host).lower().removesuffix(".")
 
 
 def _is_loopback(name: str) -> bool:

@@ -12,7 +12,7 @@ from proxy.origin import sigv4
 from proxy.server.access.chunks import ChunkChain
 from proxy.server.access.claim import SIGNATURE_PARAMETER, Claim, Message, read_claim
 from proxy.server.access.grant import Grant
-from proxy.server.target import decode, has_latest_prefix
+from proxy.server.http.target import decode, has_latest_prefix
 
 
 class Admission(NamedTuple):

@@ -5,8 +5,8 @@ from urllib.parse import unquote
 from proxy.freshness.latest import QUERY_NAMES
 from proxy.origin.sigv4 import Pairs
 from proxy.server.access.grant import Grant, denied
-from proxy.server.object_read import SIGNATURE_PARAMETERS
-from proxy.server.target import READ_METHODS, Target
+from proxy.server.http.target import READ_METHODS, Target
+from proxy.server.s3.object_read import SIGNATURE_PARAMETERS
 
 _SELECT_PARAMETERS = {"select", "select-type", "x-id", *QUERY_NAMES, *SIGNATURE_PARAMETERS}
 _POLICY_RESOURCES = frozenset({"policy", "acl", "publicaccessblock", "ownershipcontrols"})

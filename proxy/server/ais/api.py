@@ -14,15 +14,15 @@ from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.ais.call import Action, AisCall
 from proxy.server.ais.errors import naming, unsupported
-from proxy.server.ais.job_orders import JobOrders
+from proxy.server.ais.job_actions import JobActions
 from proxy.server.ais.job_status import JobStatus
 from proxy.server.ais.listing import Listing
 from proxy.server.ais.names import BucketName
 from proxy.server.ais.properties import BucketProperties
 from proxy.server.ais.reads import read_object
 from proxy.server.ais.writes import delete_object, put_object
+from proxy.server.http.target import AIS_PREFIX, check_key_length, decode
 from proxy.server.relay.upload import invite_body
-from proxy.server.target import AIS_PREFIX, check_key_length, decode
 
 _CLUSTER_PATH = f"{AIS_PREFIX}/cluster"
 _BUCKET_PATH = re.compile(f"{AIS_PREFIX}/buckets/([^/]+)()")
@@ -46,7 +46,7 @@ class AisApi:
         self._actions: dict[tuple[str, str], Action] = {
             ("GET", "list"): Listing(cache).page,
             **self._properties.actions,
-            **JobOrders(jobs, cache.buckets).actions,
+            **JobActions(jobs, cache.buckets).actions,
         }
 
     async def handle(

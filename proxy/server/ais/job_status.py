@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 import msgspec
 from aiohttp import web
 
+from proxy.jobs.job_store import NoSuchJobError
 from proxy.jobs.jobs import Jobs
-from proxy.jobs.ledger import NoSuchJobError
 from proxy.jobs.record import Record, State
 from proxy.server.ais.call import AisCall, parse_options
 from proxy.server.ais.errors import unsupported
@@ -17,7 +17,7 @@ _KINDS = {"prefetch": "prefetch-listrange", "evict": "evict-listrange", "cp": "c
 _ABORTED = (State.STOPPED, State.INTERRUPTED)
 _NEVER = "0001-01-01T00:00:00Z"
 # The SDK sleeps for seconds between two polls, which a short job need not cost it.
-_PATIENCE_SECONDS = 0.5
+_TIMEOUT_SECONDS = 0.5
 
 
 class _Query(msgspec.Struct, rename={"id": "ID", "kind": "Kind"}):
@@ -57,7 +57,7 @@ class JobStatus:
         return record
 
     async def _status(self, job_id: str) -> dict[str, object]:
-        record = await self._jobs.show(job_id, _PATIENCE_SECONDS)
+        record = await self._jobs.show(job_id, _TIMEOUT_SECONDS)
         return {
             "uuid": record.id,
             "err": await self._error(record),

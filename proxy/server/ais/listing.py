@@ -9,16 +9,16 @@ from typing import Annotated
 import msgspec
 from aiohttp import web
 
-from proxy.cache.buckets import Bucket
+from proxy.cache.buckets.buckets import Bucket
 from proxy.cache.cache import Cache
-from proxy.cache.survey import survey
+from proxy.cache.validation.listing_merge import merge_listing
 from proxy.freshness.attributes import Attributes
 from proxy.freshness.observation import Observation
 from proxy.origin.protocol import Listed
 from proxy.server.ais.call import AisCall, parse_options
 from proxy.server.ais.errors import unsupported
 from proxy.server.ais.reads import checksum_of
-from proxy.store.listing import list_cached
+from proxy.store.maintenance.listing import list_cached
 
 _MAX_PAGE = 10_000
 
@@ -94,7 +94,7 @@ class Listing:
     ) -> _Batches:
         """Adds to `seen` what the origin says of each key."""
         fresh = bucket.properties.validates
-        batches = survey(self._store, bucket, prefix, start_after=start_after, fresh=fresh)
+        batches = merge_listing(self._store, bucket, prefix, start_after=start_after, fresh=fresh)
         async with aclosing(batches):
             async for batch in batches:
                 seen += [_observation(each.listed) for each in batch if each.listed]

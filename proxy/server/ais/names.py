@@ -2,11 +2,11 @@
 
 import msgspec
 
-from proxy.cache.buckets import Buckets
+from proxy.cache.buckets.buckets import Buckets
 from proxy.freshness.names import PROVIDERS, SCHEMES
 from proxy.server.ais.call import invalid
 from proxy.server.ais.errors import unsupported
-from proxy.server.target import check_bucket_name
+from proxy.server.http.target import check_bucket_name
 
 _AIS_PROVIDERS = {"s3": "aws", "gs": "gcp", "az": "azure", "ais": "ais"}
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from aiohttp import web
 
-from proxy.cache.buckets import Buckets
+from proxy.cache.buckets.buckets import Buckets
 from proxy.errors import OriginError
 from proxy.freshness.names import NO_BACKEND, split_url
 from proxy.freshness.properties import BACKEND, VERSIONING_ENABLED, PropertyError

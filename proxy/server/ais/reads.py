@@ -11,12 +11,12 @@ from proxy.freshness.latest import QUERY_NAMES
 from proxy.origin.protocol import ObjectRef
 from proxy.server.ais.call import AisCall
 from proxy.server.ais.errors import unsupported
-from proxy.server.handler import Handler
-from proxy.server.object_read import parse_read
-from proxy.server.reads import send_read
-from proxy.server.responses import Written
-from proxy.server.target import Target
-from proxy.store.description import Description, header_lines
+from proxy.server.http.handler import Handler
+from proxy.server.http.responses import Written
+from proxy.server.http.target import Target
+from proxy.server.s3.object_read import parse_read
+from proxy.server.s3.reads import send_read
+from proxy.store.model.description import Description, header_lines
 
 # Not Content-Encoding, which would make the SDK unpack an object that was stored compressed.
 _KEPT_HEADERS = ("etag", "last-modified", "content-type")

@@ -13,8 +13,8 @@ from proxy.jobs import upload as origin_write
 from proxy.origin.protocol import Answer, Call, ObjectRef, Origin
 from proxy.server.ais.call import AisCall
 from proxy.server.ais.errors import unsupported
+from proxy.server.http.target import Target
 from proxy.server.relay.upload import Upload, invite_body
-from proxy.server.target import Target
 
 _REDIRECTED = "with-body"
 _MAX_ERROR_BYTES = 2**16

@@ -5,14 +5,14 @@ import math
 import msgspec
 from aiohttp import web
 
+from proxy.jobs.job_store import NoSuchJobError
 from proxy.jobs.jobs import Jobs
-from proxy.jobs.ledger import NoSuchJobError
-from proxy.jobs.order import InvalidJobError, parse_order
 from proxy.jobs.record import Record
 from proxy.jobs.run import KEPT_FAILURES
+from proxy.jobs.spec import InvalidJobError, parse_spec
 from proxy.server.access.grant import Grant
 from proxy.server.api.call import ControlCall, Routes
-from proxy.server.target import check_bucket_name
+from proxy.server.http.target import check_bucket_name
 
 _MAX_WAIT_SECONDS = 60
 
@@ -29,15 +29,15 @@ class JobRoutes:
         }
 
     async def _start(self, call: ControlCall) -> web.StreamResponse:
-        order, grant = parse_order(await call.json_object()), call.grant
-        check_bucket_name(order.bucket)
-        grant.require(order.bucket)
-        if order.writes:
-            check_bucket_name(order.to_bucket)
-            grant.require(order.to_bucket, order.to_prefix, write=True)
-        if order.dry_run:
-            return await call.stream(self._jobs.rehearse(order, grant.require))
-        return _answer(await self._jobs.start(order, grant.require), 201)
+        spec, grant = parse_spec(await call.json_object()), call.grant
+        check_bucket_name(spec.bucket)
+        grant.require(spec.bucket)
+        if spec.writes:
+            check_bucket_name(spec.to_bucket)
+            grant.require(spec.to_bucket, spec.to_prefix, write=True)
+        if spec.dry_run:
+            return await call.stream(self._jobs.preview(spec, grant.require))
+        return _answer(await self._jobs.start(spec, grant.require), 201)
 
     async def _list(self, call: ControlCall) -> web.Response:
         return _answer({"jobs": await visible_jobs(self._jobs, call.grant)})

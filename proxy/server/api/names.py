@@ -2,9 +2,9 @@
 
 from aiohttp import web
 
-from proxy.cache.buckets import Buckets
+from proxy.cache.buckets.buckets import Buckets
 from proxy.server.api.call import ControlCall, Routes
-from proxy.server.target import check_bucket_name
+from proxy.server.http.target import check_bucket_name
 
 NAMES_PATH = "/_/api/names/"
 

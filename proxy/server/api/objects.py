@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 from aiohttp import web
 
-from proxy.cache.buckets import Bucket
+from proxy.cache.buckets.buckets import Bucket
 from proxy.cache.cache import Cache
-from proxy.cache.diff import explain
-from proxy.cache.survey import survey
+from proxy.cache.validation.diff import explain
+from proxy.cache.validation.listing_merge import merge_listing
 from proxy.errors import RequestError
 from proxy.freshness.attributes import Attributes
 from proxy.freshness.latest import wants_latest
 from proxy.origin.protocol import Listed, ObjectRef
 from proxy.server.api.call import BUCKET_PATH, ControlCall, Routes
-from proxy.store.description import Facts
-from proxy.store.inspection import read_record
-from proxy.store.listing import Cached, list_cached
+from proxy.store.maintenance.inspection import read_record
+from proxy.store.maintenance.listing import Cached, list_cached
+from proxy.store.model.description import Facts
 
 Line = dict[str, Any]
 Lines = AsyncGenerator[list[Line], None]
@@ -64,7 +64,7 @@ class ObjectRoutes:
 
     async def _remote(self, scope: _Scope, *, with_cached: bool) -> Lines:
         bucket, prefix, start_after, fresh = scope
-        batches = survey(self._store, bucket, prefix, start_after=start_after, fresh=fresh)
+        batches = merge_listing(self._store, bucket, prefix, start_after=start_after, fresh=fresh)
         async with aclosing(batches):
             async for batch in batches:
                 yield [
@@ -82,7 +82,7 @@ class ObjectRoutes:
 
     async def _diff(self, scope: _Scope) -> Lines:
         bucket, prefix, start_after, _ = scope
-        batches = survey(self._store, bucket, prefix, start_after=start_after, fresh=True)
+        batches = merge_listing(self._store, bucket, prefix, start_after=start_after, fresh=True)
         async with aclosing(batches):
             async for batch in batches:
                 lines = [_cached_line(each.cached, each.listed) for each in batch if each.cached]

@@ -5,8 +5,8 @@ from aiohttp import web
 from proxy.errors import RequestError
 from proxy.origin.protocol import MAX_KEY_BYTES
 from proxy.server.api.call import BUCKET_PATH, ControlCall, Routes
-from proxy.store import pinning
-from proxy.store.pins import Pin
+from proxy.store.eviction.pins import Pin
+from proxy.store.maintenance import pinning
 from proxy.store.store import Store
 
 

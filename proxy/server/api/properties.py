@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from proxy.cache.buckets import Buckets
+from proxy.cache.buckets.buckets import Buckets
 from proxy.errors import OriginError, RequestError
 from proxy.freshness.properties import VERSIONING_ENABLED, PropertyError
 from proxy.server.api.call import BUCKET_PATH, ControlCall, Routes

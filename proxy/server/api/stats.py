@@ -6,13 +6,13 @@ from typing import Any
 
 from aiohttp import web
 
+from proxy.cache.buckets.traffic import FETCHED_BYTES, REQUESTS, SERVED_BYTES
 from proxy.cache.cache import Cache
 from proxy.cache.outcome import Outcome
-from proxy.cache.traffic import FETCHED_BYTES, REQUESTS, SERVED_BYTES
 from proxy.counters import Series
 from proxy.server.access.grant import Grant
 from proxy.server.api.call import ControlCall, Routes
-from proxy.store.inspection import Usage, read_usage
+from proxy.store.maintenance.inspection import Usage, read_usage
 
 HITS = (Outcome.HIT, Outcome.VALIDATED)
 

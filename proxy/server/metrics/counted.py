@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
 
-from proxy.cache.traffic import (
+from proxy.cache.buckets.traffic import (
     CHANGES,
     FETCHED_BYTES,
     REQUESTS,
@@ -18,7 +18,7 @@ from proxy.cache.traffic import (
 from proxy.counters import Series
 from proxy.jobs.jobs import JOBS_ENDED
 from proxy.jobs.record import State
-from proxy.server.journal import CUT_OFF, ERRORS
+from proxy.server.http.request_log import CUT_OFF, ERRORS
 from proxy.server.metrics.meter import BOUNDS, ORIGIN_ERRORS, WAITED_MICROSECONDS, WAITS
 
 JOB_KINDS = ("prefetch", "evict", "cp")

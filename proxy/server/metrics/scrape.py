@@ -11,15 +11,15 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from proxy.cache.buckets.traffic import MAX_BUCKETS, OTHER
 from proxy.cache.cache import Cache
-from proxy.cache.traffic import MAX_BUCKETS, OTHER
 from proxy.errors import DiskError
 from proxy.jobs.jobs import Jobs
 from proxy.jobs.record import Record, State
 from proxy.server.api.call import ControlCall, Routes
 from proxy.server.metrics.counted import JOB_KINDS, counted
-from proxy.store.inspection import Usage, read_usage
-from proxy.store.shared import Cell
+from proxy.store.maintenance.inspection import Usage, read_usage
+from proxy.store.shared.memory import Cell
 
 METRICS_PATH = "/_/metrics"
 

@@ -9,7 +9,7 @@ from proxy.cache.outcome import Outcome
 from proxy.errors import BrokenBodyError, OriginError
 from proxy.origin.protocol import Answer
 from proxy.server.access.hosts import sandbox_for
-from proxy.server.responses import aborted, xml_text
+from proxy.server.http.responses import aborted, xml_text
 
 # The longest answer to a write is DeleteObjects', which repeats the keys that it was given.
 _MAX_DOCUMENT_BYTES = 2**24

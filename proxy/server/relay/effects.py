@@ -9,7 +9,7 @@ from xml.parsers import expat
 
 from proxy.errors import RequestError
 from proxy.origin.protocol import Call
-from proxy.server.target import READ_METHODS
+from proxy.server.http.target import READ_METHODS
 
 # Room for as many keys as S3 takes, of the greatest length, with every character escaped.
 MAX_DELETE_BYTES = 2**23

@@ -9,12 +9,12 @@ from proxy.cache.writes import PendingWrite
 from proxy.freshness.latest import QUERY_NAMES, wants_latest
 from proxy.origin.protocol import Call, Origin
 from proxy.server.access.chunks import ChunkChain
-from proxy.server.object_read import SIGNATURE_PARAMETERS
+from proxy.server.http.target import READ_METHODS, Target, parse_query
 from proxy.server.relay import effects
 from proxy.server.relay.answers import Acknowledgement, pass_back
 from proxy.server.relay.observing import is_listing, observed
 from proxy.server.relay.upload import Observer, Upload, invite_body
-from proxy.server.target import READ_METHODS, Target, parse_query
+from proxy.server.s3.object_read import SIGNATURE_PARAMETERS
 
 
 async def relay(

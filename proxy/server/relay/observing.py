@@ -5,8 +5,8 @@ import re
 from collections.abc import AsyncIterator
 from dataclasses import replace
 
-from proxy.cache.buckets import Bucket
-from proxy.cache.listings import Listings
+from proxy.cache.buckets.buckets import Bucket
+from proxy.cache.validation.listings import Listings
 from proxy.origin.facade.listing import PARAMETERS
 from proxy.origin.protocol import Answer, Call, Chunk
 from proxy.origin.s3.elements import XML_ERRORS, ElementReader

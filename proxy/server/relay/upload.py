@@ -16,6 +16,7 @@ from proxy.cache.writes import PendingWrite
 from proxy.errors import RequestError
 from proxy.origin.aws_chunked import Encoder, incomplete_body
 from proxy.server.access.chunks import ChunkChain
+from proxy.server.http.target import Target
 from proxy.server.relay.payload import (
     CONTENT_HASH,
     DECODED_LENGTH,
@@ -24,7 +25,6 @@ from proxy.server.relay.payload import (
     ChunkedPayload,
     payload_of,
 )
-from proxy.server.target import Target
 
 # A payload up to this size is held whole, so that it can be sent again if the origin stumbles.
 _SMALL_BYTES = 2**20

@@ -11,8 +11,8 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
+from proxy.cache.buckets.traffic import FETCHED_BYTES, REQUESTS, SERVED_BYTES
 from proxy.cache.tasks import Tasks
-from proxy.cache.traffic import FETCHED_BYTES, REQUESTS, SERVED_BYTES
 from proxy.config.settings import Settings
 from proxy.counters import Counters, Series, shared_integers
 from proxy.server.access.grant import Grant

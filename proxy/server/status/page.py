@@ -7,6 +7,7 @@ from typing import Any
 from aiohttp import web
 
 from proxy.cache.cache import Cache
+from proxy.config.settings import Settings
 from proxy.errors import DiskError
 from proxy.freshness.properties import Properties, PropertyValue
 from proxy.jobs.jobs import Jobs
@@ -14,9 +15,9 @@ from proxy.jobs.record import State
 from proxy.server.access.grant import Grant
 from proxy.server.api.jobs import visible_jobs
 from proxy.server.api.stats import Statistics
-from proxy.server.site import Site
 from proxy.server.status.charts import draw
-from proxy.store.inspection import read_usage
+from proxy.server.status.history import History
+from proxy.store.maintenance.inspection import read_usage
 from proxy.store.properties import PropertyFile
 
 PAGE_PATH = "/_/"
@@ -25,12 +26,13 @@ _BUILT_IN = Properties().by_name()
 
 
 class StatusPage:
-    def __init__(self, site: Site, cache: Cache, jobs: Jobs) -> None:
-        self._site = site
+    def __init__(self, settings: Settings, history: History, cache: Cache, jobs: Jobs) -> None:
+        self._settings = settings
+        self._history = history
         self._cache = cache
         self._jobs = jobs
         self._statistics = Statistics(cache)
-        self._set_at_run_time = PropertyFile(site.volume)
+        self._set_at_run_time = PropertyFile(cache.store.volume)
 
     async def show(self, grant: Grant, query: Mapping[str, str]) -> web.Response:
         # Late, so that a server whose page is never opened does not load the templates.
@@ -42,22 +44,22 @@ class StatusPage:
         return web.Response(body=body, content_type="text/html", charset="utf-8", headers=HEADERS)
 
     async def _gather(self, grant: Grant) -> dict[str, Any]:
-        store, site = self._cache.store, self._site
+        store, changes = self._cache.store, self._cache.change_log.recent()
         try:
             usage, jobs = await read_usage(store), await visible_jobs(self._jobs, grant)
             trouble = None
         except DiskError as error:  # which is when the rest of the page is needed most
             usage, jobs, trouble = {}, [], error.message
-        named = [*site.settings.buckets, *self._set_at_run_time.buckets()]
+        named = [*self._settings.buckets, *self._set_at_run_time.buckets()]
         stats = self._statistics.of(grant, usage, also=named)
         return {
             **stats,
             "trouble": trouble,
             "degraded": store.health.degraded,
-            "charts": draw(site.history.samples(grant)),
+            "charts": draw(self._history.samples(grant)),
             "properties": {name: self._unusual_properties(name) for name in stats["buckets"]},
             "jobs": sorted(jobs, key=lambda job: job.state is not State.RUNNING),
-            "changes": [each for each in site.discoveries.recent() if grant.allows(each.bucket)],
+            "changes": [each for each in changes if grant.allows(each.bucket)],
         }
 
     def _unusual_properties(self, bucket: str) -> dict[str, PropertyValue]:

@@ -5,7 +5,7 @@ import pytest
 from proxy.errors import RequestError
 from proxy.server.access.grant import Grant
 from proxy.server.access.operations import authorise
-from proxy.server.target import parse_query, parse_target
+from proxy.server.http.target import parse_query, parse_target
 from tests.support.seaweed import temporary_bucket
 from tests.support.signing import KEYS, ask
 

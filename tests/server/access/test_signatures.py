@@ -10,9 +10,10 @@ from botocore.config import Config
 
 from proxy.errors import RequestError
 from proxy.origin.sigv4 import signing_key
-from proxy.server import recogniser, router
+from proxy.server import router
 from proxy.server.access.chunks import ChunkChain
 from proxy.server.access.keyring import Keyring
+from proxy.server.lane import recogniser
 from tests.support.raw import RawConnection, raw_request
 from tests.support.signing import KEYS, ask, signed
 
@@ -159,7 +160,7 @@ def test_a_refused_upload_is_not_invited_and_its_connection_is_not_reused(world)
     assert world.request("PUT", "/data/key", body=bytes(2**23)).error == DENIED
 
 
-def test_a_signed_hit_needs_only_a_stencil(make_world, monkeypatch):
+def test_a_signed_hit_needs_only_a_template(make_world, monkeypatch):
     world = make_world(keys=KEYS)
     world.put("key", b"body")
     monkeypatch.delattr(Keyring, "verify")

@@ -4,7 +4,7 @@ import pytest
 from aistore.sdk.errors import AISError
 
 from proxy.server.access.gate import Gate
-from proxy.server.recogniser import Recogniser
+from proxy.server.lane.recogniser import Recogniser
 
 KEYS = {
     "admin": {"access_key": "admin", "secret_key": "admin-secret", "admin": True},

@@ -2,7 +2,7 @@
 
 import multiprocessing
 
-from proxy.cache.traffic import REQUESTS
+from proxy.cache.buckets.traffic import REQUESTS
 from proxy.config.settings import Settings
 from proxy.counters import Counters
 from proxy.server.access.grant import Grant

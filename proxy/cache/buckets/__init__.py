@@ -1,0 +1,1 @@
+"""Each bucket's origin, properties and counts."""

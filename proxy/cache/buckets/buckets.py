@@ -1,0 +1,137 @@
+"""Each bucket's origin and properties, as they stand now."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+from proxy.cache.buckets.namespace import Namespace
+from proxy.cache.buckets.traffic import Traffic
+from proxy.cache.range_budget import RangeBudget
+from proxy.config.settings import PropertyValues, Settings
+from proxy.errors import RequestError
+from proxy.freshness.names import PROVIDERS, SCHEMES, CloudBucket, split_qualified, split_url
+from proxy.freshness.properties import BACKEND, Properties, PropertyError, parse_properties, resolve
+from proxy.origin.protocol import Origin
+from proxy.origin.registry import Place, Registry
+from proxy.origin.renamed import RenamedOrigin
+from proxy.store.maintenance.repointing import doubt_buckets
+from proxy.store.properties import PropertyFile
+from proxy.store.shared.memory import Cell
+from proxy.store.store import Store
+
+# Clients choose the names, so what is kept by name needs a bound.
+_MAX_REMEMBERED = 4096
+
+
+class Require(Protocol):
+    def __call__(self, bucket: str, *, write: bool) -> None:
+        """Raises `RequestError` unless the caller may use the bucket so."""
+
+
+@dataclass(frozen=True, slots=True)
+class Bucket:
+    name: str
+    origin: Origin
+    source: str
+    properties: Properties
+    always_checks: bool  # no read is a plain hit
+    traffic: Traffic
+    range_budget: RangeBudget
+    place: Place
+    all_names: Callable[[], set[str]]  # of the remote bucket, as they are when it is called
+
+
+class Buckets:
+    def __init__(
+        self,
+        settings: Settings,
+        origins: Registry,
+        file: PropertyFile,
+        store: Store,
+        traffic: Traffic,
+    ) -> None:
+        self.traffic = traffic
+        self._range_budget = RangeBudget(settings)
+        self._settings = settings
+        self._names = Namespace(settings, origins, file)
+        self._store = store
+        self._file = file
+        self._cells = store.volume.shared.cells
+        self._generation = -1
+        self._resolved: dict[str, Bucket] = {}
+
+    def get(self, name: str) -> Bucket:
+        generation = self._cells[Cell.PROPERTIES_GENERATION]
+        if generation != self._generation:
+            self._resolved.clear()
+            self._generation = generation
+        return self._resolved.get(name) or self._resolve(name)
+
+    def set_at_run_time(self, name: str) -> PropertyValues:
+        return self._file.buckets().get(name, {})
+
+    def name_for(self, scheme: str, bucket: str) -> str:
+        """The name that `SCHEME://BUCKET` goes by, in the cache and in grants.
+
+        Raises `RequestError` if no origin could have it.
+        """
+        if scheme not in PROVIDERS:
+            raise RequestError(400, "InvalidArgument", f"There is no provider {scheme!r}.")
+        return self._names.name_for(CloudBucket(PROVIDERS[scheme], bucket))
+
+    async def set_properties(self, name: str, raw: Mapping[str, object], require: Require) -> None:
+        """Set all of the values or, raising `PropertyError` or what `require` does, none."""
+        values = parse_properties(raw)
+        if backend := split_url(str(values.get(BACKEND, ""))):
+            self._check_backend(name, backend, require)
+        await self._edit(name, lambda old: {**old, **values})
+
+    async def reset_properties(self, name: str, *, keep_backend: bool = False) -> None:
+        kept = [BACKEND] if keep_backend else []
+        await self._edit(name, lambda old: {key: old[key] for key in kept if key in old})
+
+    def _check_backend(self, name: str, backend: CloudBucket, require: Require) -> None:
+        if split_qualified(name):
+            raise PropertyError(BACKEND, "only a local name, ais://NAME, can have a backend")
+        if backend.provider == "ais" and self._names.backend_of(backend.bucket):
+            raise PropertyError(BACKEND, f"{backend} is itself a local name; give its backend")
+        try:
+            target = self._names.name_for(backend)
+        except RequestError as error:
+            raise PropertyError(BACKEND, error.message) from None
+        # Other keys may write through the name, so its maker must be able to.
+        require(target, write=not self._settings.server.read_only)
+
+    async def _edit(self, name: str, edit: Callable[[PropertyValues], PropertyValues]) -> None:
+        before = self._names.locate(name)
+        await self._file.edit(name, edit)
+        if self._names.locate(name) != before:
+            qualified = [CloudBucket(provider, name).qualified for provider in SCHEMES]
+            await doubt_buckets(self._store, [name, *qualified])
+
+    def _resolve(self, name: str) -> Bucket:
+        configured = self._settings.buckets.get(name, {})
+        properties = resolve(self._settings.defaults, configured, self.set_at_run_time(name))
+        place = self._names.locate(name)
+        all_names = partial(self._names.names_of, place)
+        # Such as `s3:abc` where `abc` would do. It hears of no other name's writes.
+        if name not in all_names():
+            properties = replace(properties, validate_warm_get=True, max_age=0.0)
+        always_checks = properties.checksum_warm_get or (
+            properties.validates and not properties.max_age
+        )
+        if len(self._resolved) >= _MAX_REMEMBERED:
+            self._resolved.clear()
+        bucket = self._resolved[name] = Bucket(
+            name,
+            RenamedOrigin(name, place, self._names.locate),
+            place.source,
+            properties,
+            always_checks,
+            self.traffic,
+            self._range_budget,
+            place,
+            all_names,
+        )
+        return bucket

@@ -1,0 +1,135 @@
+"""A span of one version's bytes from the origin, resumed wherever a download breaks off."""
+
+import asyncio
+import random
+from typing import NamedTuple, Self
+
+from proxy.cache.read_request import ReadRequest
+from proxy.errors import BrokenBodyError, ObjectChangedError
+from proxy.freshness.comparison import compare
+from proxy.origin.digests import Verifier
+from proxy.origin.protocol import Chunk, Download
+from proxy.origin.ranges import ByteRange, Span
+from proxy.store.model.description import Facts
+
+_FIRST_BACKOFF_SECONDS = 0.05
+# A download that got this far before it broke starts with a full set of retries.
+_PROGRESS_BYTES = 2**20
+
+
+class RemoteVersion(NamedTuple):
+    """One version of an object at its origin."""
+
+    request: ReadRequest
+    facts: Facts
+    retries: int
+    eager: bool = False  # fetch it as parallel ranges at once, without trying one connection first
+
+    async def open(self, span: Span) -> Download:
+        if self.facts.pin is None:
+            raise ObjectChangedError  # for all that we can tell
+        ref, bucket = self.request.ref, self.request.bucket
+        byte_range = None if span.length == self.facts.attributes.size else ByteRange(*span)
+        download = await bucket.origin.get(
+            ref, byte_range, pin=self.facts.pin, fresh=self.request.fresh
+        )
+        # Not every store honours If-Match.
+        found = download.info
+        verdict = compare(self.facts.attributes, found.attributes, same_source=True, min_matches=1)
+        if verdict.differs or found.pin is None:
+            download.close()
+            raise ObjectChangedError
+        return download
+
+    def verifier(self, span: Span) -> Verifier | None:
+        """What must check a download of this span. Only a whole object can be checked."""
+        is_whole = span.length == self.facts.attributes.size
+        if is_whole and self.facts.digests and self.request.bucket.properties.checksum_cold_get:
+            return Verifier(self.facts.digests)
+        return None
+
+
+class ResumableDownload:
+    def __init__(self, remote: RemoteVersion, span: Span, download: Download | None = None) -> None:
+        """`download` is one that has begun already. The feed closes it."""
+        self.remote = remote
+        self.position, self.stop = span
+        self._download = download
+        self._arrived = download.span.start if download else 0  # the offset of its next byte
+        self._held = b""  # what came last, if it has not been taken yet
+        self._failures = 0
+        self._failed_at = self.position
+
+    @property
+    def rest(self) -> Span:
+        return Span(self.position, self.stop)
+
+    @property
+    def is_open(self) -> bool:
+        return self._download is not None
+
+    def aim(self, span: Span) -> Self:
+        """Ask for another span, before anything has been taken."""
+        self.position, self.stop = span
+        return self
+
+    async def open(self) -> Download:
+        if self._download is None:
+            self._download = await self.remote.open(self.rest)
+            self._arrived = self._download.span.start
+        return self._download
+
+    def close(self) -> None:
+        if self._download is not None:
+            self._download.close()
+            self._download = None
+
+    async def read(self) -> Chunk:
+        """The next bytes, or none at the end of the span."""
+        while self.position < self.stop:
+            try:
+                chunk, self._held = self._held or await self._receive(), b""
+            except BrokenBodyError as error:
+                await self._back_off(error)
+                continue
+            start = self._arrived - len(chunk)
+            # The origin may start early, having ignored the range, and may go on past its end.
+            if chunk := chunk[self.position - start : self.stop - start]:
+                self.position += len(chunk)
+                return chunk
+        return b""
+
+    async def read_all_within(self, seconds: float) -> bytes | None:
+        """All of a download that has just begun, if it comes soon. Otherwise nothing is taken."""
+        chunks = []
+        try:
+            async with asyncio.timeout(seconds):
+                while self._arrived < self.stop:
+                    chunks.append(await self._receive())
+        except (TimeoutError, BrokenBodyError):
+            self._held = b"".join(chunks)
+            return None
+        self.position = self.stop
+        return b"".join(chunks)
+
+    async def _receive(self) -> Chunk:
+        download = self._download or await self.open()
+        if download.span.start > self.position:
+            raise BrokenBodyError("The origin sent another range than it was asked for.")
+        chunk = await download.read()
+        if not chunk:
+            raise BrokenBodyError("The origin sent less than it was asked for.")
+        self._arrived += len(chunk)
+        bucket = self.remote.request.bucket
+        bucket.traffic.fetched(bucket.name, len(chunk))
+        return chunk
+
+    async def _back_off(self, error: BrokenBodyError) -> None:
+        self.close()
+        if self.position - self._failed_at >= _PROGRESS_BYTES:
+            self._failures = 0
+        self._failed_at = self.position
+        if self._failures >= self.remote.retries or self.remote.facts.pin is None:
+            raise error
+        await asyncio.sleep(random.uniform(0.5, 1) * _FIRST_BACKOFF_SECONDS * 2**self._failures)
+        self._failures += 1

@@ -1,0 +1,1 @@
+"""Fetching objects before anyone reads them."""

@@ -1,0 +1,1 @@
+"""One read's bytes, from stored blocks and from downloads."""

@@ -1,0 +1,81 @@
+"""What a job is asked to do."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import msgspec
+
+from proxy.errors import RequestError
+from proxy.origin.protocol import MAX_KEY_BYTES
+
+_MAXIMA = {"num_workers": 1024, "blob_threshold": 2**62}
+_SELECTORS = ("prefix", "keys", "key_list", "template")
+_KINDS_BY_FIELD = {
+    "latest": ("prefetch", "cp"),
+    "blob_threshold": ("prefetch", "cp"),
+    "keep_md": ("evict",),
+    **dict.fromkeys(("to_bucket", "to_prefix", "sync", "delete_remote"), ("cp",)),
+}
+
+
+class InvalidJobError(RequestError):
+    def __init__(self, message: str) -> None:
+        super().__init__(400, "InvalidJob", message)
+
+
+class JobSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    kind: Literal["prefetch", "evict", "cp"]
+    bucket: str
+    prefix: str = ""
+    keys: list[str] | None = None
+    key_list: str | None = None
+    template: str | None = None
+    dry_run: bool = False
+    num_workers: int = 32
+    latest: bool = False
+    blob_threshold: int = 2**26
+    keep_md: bool = False
+    to_bucket: str = ""
+    to_prefix: str = ""
+    sync: bool = False
+    delete_remote: bool = False
+
+    @property
+    def writes(self) -> bool:
+        """Whether it is a copy to another place. One onto itself only fills the cache."""
+        return self.kind == "cp" and (self.to_bucket != self.bucket or bool(self.to_prefix))
+
+    def summary(self) -> dict[str, Any]:
+        """The fields that differ from their defaults, less a list that may be long."""
+        return dict(msgspec.to_builtins(msgspec.structs.replace(self, keys=None)))
+
+
+def parse_spec(document: Mapping[str, Any]) -> JobSpec:
+    try:
+        msgspec.json.encode(document)
+        spec = msgspec.convert(document, JobSpec)
+    except (msgspec.ValidationError, OverflowError, RecursionError) as error:
+        raise InvalidJobError(f"{error}.") from None
+    except UnicodeError:
+        raise InvalidJobError("The request has text that is not valid Unicode.") from None
+    for name, most in _MAXIMA.items():
+        if not 1 <= getattr(spec, name) <= most:
+            raise InvalidJobError(f"{name} must be a number from 1 to {most:,}.")
+    given = msgspec.to_builtins(spec)
+    if sum(name in given for name in _SELECTORS) > 1:
+        raise InvalidJobError(f"Give at most one of {', '.join(_SELECTORS)}.")
+    for name, kinds in _KINDS_BY_FIELD.items():
+        if name in given and spec.kind not in kinds:
+            raise InvalidJobError(f"{name} does not apply to {spec.kind}.")
+    if spec.kind == "cp" and not spec.to_bucket:
+        raise InvalidJobError("A copy needs to_bucket.")
+    if spec.delete_remote and not (spec.sync and spec.writes):
+        raise InvalidJobError("delete_remote needs sync, and a destination other than the source.")
+    for key in spec.keys or ():
+        check_key(key)
+    return spec
+
+
+def check_key(key: str) -> None:
+    if not 0 < len(key.encode()) <= MAX_KEY_BYTES:
+        raise InvalidJobError(f"A key has from 1 to {MAX_KEY_BYTES} bytes, unlike {key[:40]!r}.")

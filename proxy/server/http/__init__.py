@@ -1,0 +1,1 @@
+"""HTTP itself: listening, parsing targets, writing responses, and limits on connections."""

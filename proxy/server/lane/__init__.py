@@ -1,0 +1,1 @@
+"""The hit lane: a fast path that answers simple reads without aiohttp."""

@@ -1,0 +1,148 @@
+"""The hit lane: simple reads, taken straight from the socket's callback.
+
+aiohttp spends several times as long on a request as a hit takes. So the lane sees each read from
+an idle connection first, and takes it if it holds exactly one whole GET or HEAD of an object. A
+plain hit is answered at once, with no task; any other read by the same `answer_read` as on
+aiohttp's path. At the least doubt the lane declines, having written nothing.
+
+The ways to a plain hit are tried from the cheapest: a shortcut, a precedent, a card, the entry.
+"""
+
+from proxy.cache.cache import Cache
+from proxy.errors import S3Error
+from proxy.origin.ranges import Span
+from proxy.server.access.gate import Gate
+from proxy.server.http.request_log import LoggedRequest, RequestLog
+from proxy.server.http.wire import Wire
+from proxy.server.lane.accounting import HitAccounting
+from proxy.server.lane.hit import Hit
+from proxy.server.lane.key_only_hits import KeyOnlyHits
+from proxy.server.lane.patterns import Pattern, Values
+from proxy.server.lane.recogniser import Line, Recogniser, Shape, parse_range
+from proxy.server.lane.response_cache import CachedResponse, ResponseCache, Responses
+from proxy.server.lane.small_hits import SmallHits
+from proxy.server.s3.object_read import ObjectRead
+from proxy.server.s3.reads import Rest, answer_read, send_body
+from proxy.store.disk.files import Extent
+from proxy.store.index.catalog import UNSTAMPED
+from proxy.store.model.entry import Entry
+from proxy.store.shared.memory import Cell
+
+_RESTAMPED_AT = Cell.RESTAMPED_AT
+
+
+class Lane:
+    def __init__(self, cache: Cache, gate: Gate, request_log: RequestLog) -> None:
+        self._request_log = request_log
+        self._cache = cache
+        self._buckets = cache.buckets
+        self._recogniser = Recogniser(gate)
+        self._patterns = self._recogniser.patterns
+        self._has_keys = gate.keyring is not None
+        self._accounting = HitAccounting(cache, request_log)
+        self._small_hits = SmallHits(cache, self._accounting, self._answer)
+        self._key_only = KeyOnlyHits(cache, self._accounting)
+        self._stamps = cache.store.volume.shared.stamps
+        self._cells = cache.store.volume.shared.cells
+        self._response_cache = ResponseCache(cache.store.volume.shared)
+        self._blocks = cache.store.blocks
+        self._policy = cache.store.volume.policy
+        self._hit_places = cache.buckets.traffic.hit_places
+
+    def serve(self, data: bytes, wire: Wire) -> bool | Rest:
+        """False if it declines, and True if it has answered; or else what is left to do."""
+        pattern, holes, request_key = self._patterns.find(data)
+        if pattern is None:
+            return False
+        cached: CachedResponse | None = pattern.responses.get(request_key)
+        if cached is None or not (
+            cached.era == self._cells[_RESTAMPED_AT] or self._response_cache.renew(cached)
+        ):
+            return self._serve_line(wire, pattern, holes, request_key)
+        if self._has_keys and not self._recogniser.admits(cached.line, pattern, holes):
+            return False
+        ending = self._accounting.issue(cached.places, len(cached.body))
+        wire.write(b"".join((cached.head, ending, cached.body)))
+        self._policy.on_read(cached.entry_id, cached.offset)
+        return True
+
+    def _serve_line(
+        self, wire: Wire, pattern: Pattern[Shape], holes: Values, request_key: bytes
+    ) -> bool | Rest:
+        if pattern.key_only and self._key_only.serve(wire, pattern, request_key):
+            return True
+        line, wanted = self._recogniser.read(pattern, holes, request_key)
+        if line is None:
+            return False
+        if line.memo is None:
+            if self._request_log.logs_access:  # a plain hit would leave no line
+                return self._answer(wire, line, wanted)
+            if answer := self._small_hits.serve(wire, line, wanted):
+                if wanted is None:
+                    self._key_only.note(pattern, line)
+                return answer
+        return self._serve_entry(wire, line, wanted, pattern.responses, request_key)
+
+    def _serve_entry(
+        self, wire: Wire, line: Line, wanted: bytes | None, responses: Responses, request_key: bytes
+    ) -> bool | Rest:
+        hit: Hit | None = line.memo
+        entry = None if hit is None else hit.entry()
+        if hit is None or entry is None or not hit.stamp == entry.stamp == self._stamps[entry.slot]:
+            if (found := self._find(line)) is None:
+                return self._answer(wire, line, wanted)
+            hit, entry = found
+        try:
+            head, span = hit.whole if wanted is None else hit.plan_range(entry, wanted)
+        except S3Error:
+            return self._answer(wire, line, wanted)
+        start, stop = span
+        piece = b"" if start == stop else self._blocks.ready(entry, span)
+        if piece is None:
+            return self._answer(wire, line, wanted)
+        if entry.stored != entry.size and piece:
+            self._cache.note_partial_hit(entry, Span(start, stop))
+        ending = self._accounting.issue(hit.places, stop - start)
+        if isinstance(piece, Extent):
+            sent = start + wire.send_now(head + ending, piece)
+        else:
+            wire.write(b"".join((head, ending, piece)))
+            sent = stop
+            if piece and line.memo and self._response_cache.is_repeat(request_key):
+                cached = CachedResponse.of(line, entry, head, bytes(piece), start)
+                self._response_cache.hold(responses, request_key, cached)
+        if hit.options.has_body:
+            self._policy.on_read(entry.id, start)
+        return sent == stop or self._finish_hit(
+            wire, line, self._accounting.number, entry, Span(start, stop), sent
+        )
+
+    def _find(self, line: Line) -> tuple[Hit, Entry] | None:
+        ref, _, options = line.read
+        line.memo = None
+        try:
+            if options.latest or (entry := self._cache.plain_hit(ref, whole=False)) is None:
+                return None
+            hit = Hit(entry, options, self._hit_places(ref.bucket))
+            bucket = self._buckets.get(ref.bucket)  # again, now that the stamp has been read
+            checks = bucket.always_checks or bucket.properties.validates
+            if entry.stamp != UNSTAMPED and not checks and self._recogniser.keep(line):
+                line.memo = hit  # time alone cannot end it, and all else changes the stamp
+        except S3Error:
+            return None
+        return hit, entry
+
+    async def _answer(self, wire: Wire, line: Line, wanted: bytes | None) -> None:
+        ref, _, options = line.read
+        with self._logged(wire, line):
+            await answer_read(self._cache, wire, ObjectRead(ref, parse_range(wanted), options))
+
+    async def _finish_hit(
+        self, wire: Wire, line: Line, number: int, entry: Entry, span: Span, sent: int
+    ) -> None:
+        with self._logged(wire, line, number), self._cache.finish_hit(entry, span, sent) as read:
+            await send_body(wire, b"", read, read.span)
+
+    def _logged(self, wire: Wire, line: Line, number: int | None = None) -> LoggedRequest:
+        target = b"%b?%b" % (line.path, line.query)
+        return LoggedRequest(self._request_log, wire, line.method.decode(), target.decode(), number)

@@ -1,0 +1,109 @@
+"""A GET or HEAD of an object that the cache can answer. No I/O."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from proxy.errors import RequestError
+from proxy.freshness.latest import QUERY_NAMES, wants_latest
+from proxy.origin.protocol import ObjectRef
+from proxy.origin.ranges import ByteRange
+from proxy.server.http.target import Target
+from proxy.server.s3 import conditions
+from proxy.server.s3.conditions import Conditions
+
+_OVERRIDES = {
+    "response-cache-control": "Cache-Control",
+    "response-content-disposition": "Content-Disposition",
+    "response-content-encoding": "Content-Encoding",
+    "response-content-language": "Content-Language",
+    "response-content-type": "Content-Type",
+    "response-expires": "Expires",
+}
+# What a presigned URL adds, in lower case. It is meant for us, and never for the origin.
+SIGNATURE_PARAMETERS = frozenset(
+    {
+        *("x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-expires"),
+        *("x-amz-signedheaders", "x-amz-signature", "x-amz-security-token"),
+        *("x-amz-content-sha256", "awsaccesskeyid", "signature", "expires"),
+    }
+)
+_UNDERSTOOD = {"versionId", "x-id", "x-amz-checksum-mode", *QUERY_NAMES, *_OVERRIDES}
+
+# Only the origin can answer a read with one of these.
+_RELAYED_HEADERS = (
+    "x-amz-server-side-encryption-customer-algorithm",
+    "x-amz-server-side-encryption-customer-key",
+    "x-amz-expected-bucket-owner",
+    "x-amz-request-payer",
+    "if-range",
+)
+# Every header that `parse_options` looks at.
+OPTION_HEADERS = frozenset(
+    {"cache-control", "x-amz-checksum-mode", *conditions.HEADERS, *_RELAYED_HEADERS}
+)
+
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+
+
+@dataclass(frozen=True, slots=True)
+class ReadOptions:
+    """The part of a read that tends to be the same for many objects."""
+
+    has_body: bool  # GET, and not HEAD
+    version_id: str
+    latest: bool
+    wants_checksums: bool
+    conditions: Conditions | None
+    overrides: Mapping[str, str]
+
+
+class ObjectRead(NamedTuple):
+    ref: ObjectRef
+    byte_range: ByteRange | None
+    options: ReadOptions
+
+
+def parse_read(method: str, target: Target, headers: Mapping[str, str]) -> ObjectRead | None:
+    """None for a request that must be relayed. Header names are in lower case."""
+    options = target.key and parse_options(method, target.query, headers, latest=target.latest)
+    if not options:
+        return None
+    ref = ObjectRef(target.bucket, target.key, options.version_id)
+    return ObjectRead(ref, ByteRange.parse(headers.get("range", "")), options)
+
+
+def parse_options(
+    method: str, query: Mapping[str, str], headers: Mapping[str, str], *, latest: bool
+) -> ReadOptions | None:
+    if method not in ("GET", "HEAD") or not all(map(_is_understood, query)):
+        return None
+    if any(name in headers for name in _RELAYED_HEADERS):
+        return None
+    if query.get("versionId") == "":
+        raise RequestError(400, "InvalidArgument", "Version id cannot be the empty string")
+    checksum_mode = headers.get("x-amz-checksum-mode") or query.get("x-amz-checksum-mode", "")
+    return ReadOptions(
+        has_body=method == "GET",
+        version_id=query.get("versionId", ""),
+        latest=wants_latest(query, headers.get("cache-control", "")) or latest,
+        wants_checksums=checksum_mode.upper() == "ENABLED",
+        conditions=Conditions.of(headers),
+        overrides=_overrides(query),
+    )
+
+
+def _is_understood(parameter: str) -> bool:
+    return parameter in _UNDERSTOOD or parameter.lower() in SIGNATURE_PARAMETERS
+
+
+def _overrides(query: Mapping[str, str]) -> dict[str, str]:
+    overrides = {}
+    for name, value in query.items():
+        if name in _OVERRIDES:
+            if _CONTROL_CHARACTER.search(value):
+                message = f"The value of {name} cannot be put in a header."
+                raise RequestError(400, "InvalidArgument", message, details={"ArgumentName": name})
+            overrides[_OVERRIDES[name]] = value
+    return overrides

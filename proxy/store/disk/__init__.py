@@ -1,0 +1,1 @@
+"""The cache directory's files, and the health of the disk under them."""

@@ -1,0 +1,206 @@
+"""The files that hold objects' bytes: one sparse file a version, named by the entry's id."""
+
+import contextlib
+import ctypes
+import errno
+import os
+from time import perf_counter
+from typing import NamedTuple
+
+import xxhash
+
+from proxy.origin.protocol import Chunk
+from proxy.origin.ranges import Span
+from proxy.store.disk.directory import CacheDirectory
+from proxy.store.model.entry import as_block_sum
+
+FOLDER_BITS = 10  # a folder holds 1,024 consecutive ids
+
+# Blocks are paged in whole, so one page speaks well enough for the mebibyte around it.
+_STRETCH_BITS = 20
+
+# ext4 writes a third faster into space that is allocated already. `os.posix_fallocate` will not
+# do, since where the file system cannot allocate, it writes zeros beside our other writers.
+_ALLOCATE_BYTES = 2**16
+_fallocate = ctypes.CDLL(None).fallocate
+_fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
+
+
+class CutShortError(Exception):
+    """Someone has truncated an object's file."""
+
+
+def read_into(fd: int, buffer: bytearray, start: int, flags: int = os.RWF_NOWAIT) -> int:
+    """How many bytes could be had: by default, without waiting for the disk. It never fails."""
+    try:
+        return os.preadv(fd, (buffer,), start, flags)
+    except OSError as error:
+        cannot_tell = flags and error.errno == errno.EOPNOTSUPP  # tmpfs, for one
+        return read_into(fd, buffer, start, 0) if cannot_tell else 0
+
+
+class BlockFile:
+    """An open file, closed with its last reference: never under a thread or a slow reader."""
+
+    __slots__ = ("_resident", "fd")
+
+    def __init__(self, fd: int) -> None:
+        self.fd = fd
+        self._resident: set[int] = set()
+
+    def __del__(self) -> None:
+        os.close(self.fd)
+
+    def read(self, span: Span) -> bytes:
+        """May block, and is short if the file is."""
+        return os.pread(self.fd, span.length, span.start)
+
+    def page_in(self, span: Span) -> bool:
+        """Wait until the span is in the page cache, copying nothing. False if the file is short."""
+        with open(os.devnull, "wb", buffering=0) as nowhere:
+            return os.sendfile(nowhere.fileno(), self.fd, span.start, span.length) == span.length
+
+    def read_if_resident(self, start: int, length: int) -> memoryview | None:
+        """The bytes, if they can all be had without waiting for the disk."""
+        buffer = bytearray(length)
+        return memoryview(buffer) if read_into(self.fd, buffer, start) == length else None
+
+    def is_resident(self, start: int, stop: int) -> bool:
+        """Whether these bytes are, by all signs, in the page cache."""
+        for stretch in range(start >> _STRETCH_BITS, (stop - 1 >> _STRETCH_BITS) + 1):
+            if stretch not in self._resident:
+                last = min((stretch + 1) << _STRETCH_BITS, stop) - 1
+                if not read_into(self.fd, bytearray(1), last):
+                    return False
+                self._resident.add(stretch)
+        return True
+
+    def forget_residency(self) -> None:
+        self._resident.clear()
+
+    def set_length(self, size: int) -> None:
+        os.ftruncate(self.fd, size)
+
+    def check_length(self, size: int) -> None:
+        """Writing to a file that was cut would turn its lost blocks into holes, read as zeros."""
+        if os.fstat(self.fd).st_size < size:
+            raise CutShortError
+
+    def write(self, offset: int, data: Chunk) -> None:
+        rest = memoryview(data)
+        if len(rest) >= _ALLOCATE_BYTES:
+            _fallocate(self.fd, 0, offset, len(rest))  # only a hint: the write reports any failure
+        while rest:
+            count = os.pwrite(self.fd, rest, offset)
+            rest, offset = rest[count:], offset + count
+
+
+class Extent(NamedTuple):
+    """Bytes that can go from a file to a socket without passing through Python."""
+
+    file: BlockFile
+    span: Span
+
+
+Piece = Chunk | bytearray | Extent
+
+
+class BlockWriter:
+    """Writes consecutive bytes from the start of a block on, and sums each block as it ends."""
+
+    def __init__(self, file: BlockFile, offset: int, block_size: int, size: int) -> None:
+        self._file = file
+        self._offset = offset
+        self._block_size = block_size
+        self._size = size
+        self._hash = xxhash.xxh3_64()
+
+    def write(self, data: Chunk) -> dict[int, int]:
+        """Returns the checksums of the blocks that `data` completes. May block."""
+        self._file.check_length(self._size)
+        self._file.write(self._offset, data)
+        sums = {}
+        rest = memoryview(data)
+        while rest:
+            block = self._offset // self._block_size
+            block_stop = min((block + 1) * self._block_size, self._size)
+            count = min(len(rest), block_stop - self._offset)
+            self._hash.update(rest[:count])
+            rest = rest[count:]
+            self._offset += count
+            if self._offset == block_stop:
+                sums[block] = as_block_sum(self._hash.intdigest())
+                self._hash.reset()
+        return sums
+
+
+class ObjectFiles:
+    def __init__(self, directory: CacheDirectory) -> None:
+        self._directory = directory
+        self._root = str(directory.objects)
+        self._waits = directory.waits
+        # Recording the time of a read would be a write to the disk, on the event loop.
+        self._no_atime = os.O_NOATIME
+
+    def path(self, entry_id: int) -> str:
+        return f"{self._root}/{entry_id >> FOLDER_BITS:x}/{entry_id:x}"
+
+    def open(self, entry_id: int, flags: int = os.O_RDONLY) -> BlockFile:
+        return BlockFile(self._descriptor(entry_id, flags))
+
+    def read_whole(self, entry_id: int, size: int, flags: int) -> bytearray | None:
+        """As `read_into`. A slower path meets any failure again, and reports it."""
+        try:
+            fd = self._descriptor(entry_id, os.O_RDONLY)
+        except OSError:
+            return None
+        count = read_into(fd, body := bytearray(size), 0, flags)
+        os.close(fd)
+        return body if count == size else None
+
+    def create(self, entry_id: int) -> BlockFile:
+        flags = os.O_RDWR | os.O_CREAT | os.O_TRUNC
+        try:
+            return self.open(entry_id, flags)
+        except FileNotFoundError:
+            self._directory.mark()  # without its marker, what we make would look foreign
+            for folder in (self._root, os.path.dirname(self.path(entry_id))):
+                with contextlib.suppress(FileExistsError):
+                    os.mkdir(folder, 0o700)
+            return self.open(entry_id, flags)
+
+    def delete(self, entry_id: int) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(self.path(entry_id))
+
+    def prune(self, folder: int) -> None:
+        """Remove a folder if it is empty: ext4 never shrinks one."""
+        with contextlib.suppress(OSError):
+            os.rmdir(f"{self._root}/{folder:x}")
+
+    def folders(self) -> list[int]:
+        return _hex_names(self._root)
+
+    def ids(self, folder: int) -> list[int]:
+        return _hex_names(f"{self._root}/{folder:x}")
+
+    def _descriptor(self, entry_id: int, flags: int) -> int:
+        began_at, no_atime = perf_counter(), self._no_atime
+        try:
+            fd = os.open(self.path(entry_id), flags | no_atime, 0o600)
+        except PermissionError as error:
+            if error.errno != errno.EPERM or not no_atime:
+                raise
+            self._no_atime = 0  # only a file's owner may ask for that
+            return self._descriptor(entry_id, flags)
+        if flags == os.O_RDONLY:
+            self._waits.note(began_at)
+        return fd
+
+
+def _hex_names(path: str) -> list[int]:
+    try:
+        names = os.listdir(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return [int(name, 16) for name in names if not name.strip("0123456789abcdef")]

@@ -1,0 +1,1 @@
+"""Which objects enter a full cache, and which may not leave it."""

@@ -1,0 +1,22 @@
+"""The entries that one prefetch has fetched or found cached, none of which it may evict."""
+
+_PAGE_BITS = 10
+_PLACE_MASK = 2**_PAGE_BITS - 1
+
+
+class Prefetched:
+    """Ids are nearly consecutive, so each costs about a byte. Any thread may add one."""
+
+    def __init__(self) -> None:
+        self.is_full = False  # it needed room, and nothing else was left to evict
+        self.passed = 0  # every entry whose recorded use is earlier than this is in the haul
+        self._pages: dict[int, bytearray] = {}
+
+    def add(self, entry_id: int) -> None:
+        number = entry_id >> _PAGE_BITS
+        page = self._pages.get(number) or self._pages.setdefault(number, bytearray(2**_PAGE_BITS))
+        page[entry_id & _PLACE_MASK] = 1
+
+    def __contains__(self, entry_id: int) -> bool:
+        page = self._pages.get(entry_id >> _PAGE_BITS)
+        return bool(page and page[entry_id & _PLACE_MASK])

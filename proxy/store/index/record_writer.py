@@ -1,0 +1,107 @@
+"""Giving entries their cards: each as it changes, and all of them when there are none.
+
+Cards take only room that is free, so that a full cache loses no object to a dealing. A new
+object's claim allows for its card. No failure is reported here: it costs a card, and the next real
+change meets it again.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from functools import partial
+
+from proxy.origin.protocol import ObjectRef
+from proxy.store.disk.health import DISK_FAILURES
+from proxy.store.index import space
+from proxy.store.index.transaction import Transaction
+from proxy.store.model.entry import BY_NAME, COLUMNS, DamagedRowError, Entry, Row
+from proxy.store.small.records import MAX_OBJECT_BYTES, SmallRecord, SmallRecords
+from proxy.store.volume import Volume
+
+# With fewer entries than this, they are all hot or the whole index is at hand.
+FEWEST_ENTRIES = 10_000
+
+# A step takes a millisecond or two. While clients read, they get twice that between steps.
+_STEP_ROWS = 128
+_PAUSE_SECONDS = 0.003
+_REST_SECONDS = 1.0
+_RETRY_SECONDS = 10.0  # when there was no room, or the disk failed
+# The file only grows, so it is begun afresh once this share of it is withdrawn cards.
+_MOST_WITHDRAWN = 0.25
+# But that reads every row, which a few cards among many large objects are not worth.
+_NEGLIGIBLE_BYTES = 2**20
+
+_ROWS = f"SELECT {COLUMNS}, bucket, key, version_id FROM entries"
+# A row that damage has hidden from its name would not be dropped by a write.
+_NEXT_ROWS = f"""
+    {_ROWS} AS this WHERE id < ? AND id = (
+        SELECT id FROM entries
+        WHERE (bucket, key, version_id) = (this.bucket, this.key, this.version_id)
+    ) ORDER BY id DESC LIMIT {_STEP_ROWS}
+"""
+
+Attempt = Callable[[Callable[[Transaction], None]], Awaitable[object]]
+
+
+def post_changed(transaction: Transaction) -> None:
+    """Call it after the commit, and before the index's lock is let go."""
+    if transaction.volume.records.are_kept and transaction.changed_refs:
+        with contextlib.suppress(*DISK_FAILURES):
+            query, db = f"{_ROWS} WHERE {BY_NAME}", transaction.db
+            rows = [row for ref in transaction.changed_refs for row in db.execute(query, ref)]
+            _post(transaction, rows)
+
+
+def count_entries(transaction: Transaction) -> None:
+    """Begin to keep cards if there are enough."""
+    (count,) = transaction.db.execute("SELECT coalesce(sum(objects), 0) FROM usage").fetchone()
+    if count >= FEWEST_ENTRIES:
+        transaction.volume.records.begin_keeping()
+
+
+async def keep_rebuilding(volume: Volume, attempt: Attempt) -> None:
+    """For one worker to run. `attempt` makes a change, and never fails."""
+    records, recency = volume.records, volume.recency
+    counted_at = recency.now
+    while True:
+        reads, unposted_below, rest = recency.reads, records.unposted_below, _REST_SECONDS
+        if unposted_below or _is_wasteful(records):
+            await attempt(lambda txn: txn.after_commit(partial(_step, txn)))
+            if records.unposted_below == unposted_below:
+                rest = _RETRY_SECONDS
+            else:
+                rest = _PAUSE_SECONDS if recency.reads != reads else 0
+        elif not records.are_kept and abs(recency.now - counted_at) > FEWEST_ENTRIES // 10:
+            counted_at = recency.now  # each new entry takes a tick
+            await attempt(count_entries)
+        await asyncio.sleep(rest)
+
+
+def _is_wasteful(records: SmallRecords) -> bool:
+    return records.withdrawn_bytes > max(_MOST_WITHDRAWN * records.size, _NEGLIGIBLE_BYTES)
+
+
+def _step(transaction: Transaction) -> None:
+    records = transaction.volume.records
+    if _is_wasteful(records):
+        records.clear()
+    with contextlib.suppress(*DISK_FAILURES):
+        rows = transaction.db.execute(_NEXT_ROWS, (records.unposted_below,)).fetchall()
+        if _post(transaction, rows):
+            records.unposted_below = rows[-1][0] if rows else 0
+
+
+def _post(transaction: Transaction, rows: Iterable[Row]) -> bool:
+    records = list(_records_of(rows))
+    return not records or transaction.volume.records.post(records, space.free_room(transaction))
+
+
+def _records_of(rows: Iterable[Row]) -> Iterator[SmallRecord]:
+    for row in rows:
+        try:
+            entry = Entry(ObjectRef(*row[-3:]), row[:-3], slot=0, stamp=0)
+        except DamagedRowError:
+            continue  # a read of it will say so
+        is_small = len(entry.sums) == 1 and entry.size <= MAX_OBJECT_BYTES
+        if is_small and entry.has(0) and not entry.ref.version_id:
+            yield SmallRecord.of(entry)

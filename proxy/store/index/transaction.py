@@ -1,0 +1,82 @@
+"""One transaction on the index, and the changes to files that go with it.
+
+A file is made after its row and deleted before its row, both ahead of the commit. A crash thus
+leaves a row without a file, which is a miss, or a file whose id the next entry takes over.
+"""
+
+import contextlib
+import sqlite3
+from collections.abc import Callable, Collection, Iterator
+
+from proxy.origin.protocol import ObjectRef
+from proxy.store.disk.files import FOLDER_BITS, BlockFile
+from proxy.store.volume import Volume
+
+# Changes that queue up share a commit, up to this many, so that no worker keeps the lock long.
+MOST_CHANGES = 32
+
+
+class Transaction:
+    def __init__(self, db: sqlite3.Connection, volume: Volume) -> None:
+        self.db = db
+        self.volume = volume
+        self._changed: dict[ObjectRef, int] = {}
+        self._created: list[int] = []
+        self._thinned: set[int] = set()
+        self._sequels: list[Callable[[], None]] = []
+
+    def changed(self, ref: ObjectRef) -> int:
+        """Have every worker read this object's row again. Returns the stamp that will say so."""
+        self.volume.records.withdraw(ref)
+        self._changed.pop(ref, None)  # of two changes in one slot, the later must be stamped last
+        stamp = self._changed[ref] = self.volume.shared.now()
+        return stamp
+
+    @property
+    def changed_refs(self) -> Collection[ObjectRef]:
+        return self._changed.keys()
+
+    def after_commit(self, sequel: Callable[[], None]) -> None:
+        self._sequels.append(sequel)
+
+    def create_file(self, entry_id: int) -> BlockFile:
+        self._created.append(entry_id)
+        return self.volume.files.create(entry_id)
+
+    def delete(self, entry_id: int, ref: ObjectRef) -> None:
+        self.volume.files.delete(entry_id)
+        self.db.execute("DELETE FROM entries WHERE id = ?", (entry_id,))
+        self._thinned.add(entry_id >> FOLDER_BITS)
+        self.changed(ref)
+
+    def delete_where(self, condition: str, *values: object, most: int = -1) -> int:
+        query = f"SELECT id, bucket, key, version_id FROM entries WHERE {condition} LIMIT ?"
+        rows = self.db.execute(query, (*values, most)).fetchall()
+        for entry_id, *name in rows:
+            self.delete(entry_id, ObjectRef(*name))
+        return len(rows)
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        self.db.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+            self.db.execute("COMMIT")
+        except BaseException:
+            self._undo()
+            raise
+        finally:
+            # After the commit: a worker that reads the new stamp must find the new row.
+            for ref, stamp in self._changed.items():
+                self.volume.shared.restamp(ref, stamp)
+        for folder in self._thinned:
+            self.volume.files.prune(folder)
+        for sequel in self._sequels:
+            sequel()
+
+    def _undo(self) -> None:
+        with contextlib.suppress(sqlite3.Error):  # SQLite may have rolled back by itself
+            self.db.execute("ROLLBACK")
+        for entry_id in self._created:
+            with contextlib.suppress(OSError):
+                self.volume.files.delete(entry_id)

@@ -1,0 +1,131 @@
+"""The thread that writes to the index, so that the event loop never waits for a lock or a disk."""
+
+import asyncio
+import queue
+import sqlite3
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from proxy.store.index.record_writer import post_changed
+from proxy.store.index.transaction import MOST_CHANGES, Transaction
+from proxy.store.shared.memory import Cell
+from proxy.store.volume import Volume
+
+T = TypeVar("T")
+
+# How long a change that nobody waits for waits for company.
+_LINGER_SECONDS = 0.01
+
+
+class _Job(NamedTuple):
+    change: Callable[[Transaction], Any]
+    future: asyncio.Future[Any]
+
+
+class Connection:
+    """A connection that follows the index when it is replaced."""
+
+    def __init__(self, volume: Volume) -> None:
+        self._volume = volume
+        self._cells = volume.shared.cells
+        self._db: sqlite3.Connection | None = None
+        self._inodes: tuple[int, ...] = ()
+        self.generation = -1
+
+    def get(self) -> sqlite3.Connection:
+        generation = self._cells[Cell.INDEX_GENERATION]
+        if self._db is None or generation != self.generation:
+            self.close()
+            self.generation = generation
+            self._db = self._volume.connect()
+            self._inodes = self._volume.directory.index_inodes()
+        return self._db
+
+    def is_detached(self, generation: int) -> bool:
+        """Whether a file that it has open was deleted, so that others would not see its commits."""
+        inodes = self._inodes
+        if not inodes or generation != self.generation:
+            return False
+        return not all(inodes) or inodes != self._volume.directory.index_inodes()
+
+    def close_if_stuck(self) -> None:
+        """A rollback that failed would keep every other worker from writing."""
+        if self._db is not None and self._db.in_transaction:
+            self.close()
+
+    def close(self) -> None:
+        self._inodes = ()
+        if self._db is not None:
+            self._db.close()
+            self._db = None
+
+
+class Writer:
+    def __init__(self, volume: Volume) -> None:
+        self._volume = volume
+        self.connection = Connection(volume)
+        self._loop = asyncio.get_running_loop()
+        self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+        self._gathered: list[_Job] = []
+        self._thread = threading.Thread(target=self._work, name="index-writer", daemon=True)
+        self._thread.start()
+
+    def submit(
+        self, change: Callable[[Transaction], T], *, urgent: bool = True
+    ) -> asyncio.Future[T]:
+        """Changes are made in order, even if the future is cancelled, and fail with their batch."""
+        future: asyncio.Future[T] = self._loop.create_future()
+        self._gathered.append(_Job(change, future))
+        if urgent or len(self._gathered) >= MOST_CHANGES:
+            self._hand_over()
+        elif len(self._gathered) == 1:
+            self._loop.call_later(_LINGER_SECONDS, self._hand_over)
+        return future
+
+    def _hand_over(self) -> None:
+        gathered, self._gathered = self._gathered, []
+        for job in gathered:
+            self._jobs.put(job)
+
+    async def close(self) -> None:
+        self._hand_over()
+        self._jobs.put(None)
+        await asyncio.to_thread(self._thread.join)
+
+    def _work(self) -> None:
+        while job := self._jobs.get():
+            batch = [job]
+            while len(batch) < MOST_CHANGES and not self._jobs.empty():
+                if (job := self._jobs.get()) is None:
+                    self._jobs.put(None)
+                    break
+                batch.append(job)
+            self._commit(batch)
+            del batch, job  # they may hold bodies and open files
+        self.connection.close()
+
+    def _commit(self, batch: list[_Job]) -> None:
+        try:
+            with self._volume.locks.holding_index():
+                transaction = Transaction(self.connection.get(), self._volume)
+                with transaction.running():
+                    results = [job.change(transaction) for job in batch]
+                post_changed(transaction)
+        except Exception as error:
+            self.connection.close_if_stuck()
+            self._loop.call_soon_threadsafe(_fail, batch, error)
+        else:
+            self._loop.call_soon_threadsafe(_succeed, batch, results)
+
+
+def _succeed(batch: list[_Job], results: list[Any]) -> None:
+    for job, result in zip(batch, results, strict=True):
+        if not job.future.done():
+            job.future.set_result(result)
+
+
+def _fail(batch: list[_Job], error: Exception) -> None:
+    for job in batch:
+        if not job.future.done():
+            job.future.set_exception(error)

@@ -1,0 +1,1 @@
+"""Work on many entries at once: listing, removing, pinning and recovering."""

@@ -1,0 +1,1 @@
+"""What the index holds: its tables, its entries and the write fence."""

@@ -1,0 +1,1 @@
+"""What workers share in memory: counters of change, locks and small tables."""

@@ -1,0 +1,74 @@
+"""What the workers of one server share in memory. It is made before they fork."""
+
+import struct
+import time
+import zlib
+
+from proxy.counters import shared_integers
+from proxy.origin.protocol import ObjectRef
+from proxy.store.shared.tables import HintTable, MessageTable
+
+_STAMP_SLOTS = 2**16
+_CONDEMNED_SLOTS = 2**10
+
+
+def name_hash(bucket: str, key: str) -> int:
+    return zlib.crc32(f"{bucket}/{key}".encode())
+
+
+class Cell:
+    """Places in `Shared.cells`. Hits read them, and an enum would be several times slower."""
+
+    INDEX_GENERATION = 0  # changes when the index is replaced
+    PROPERTIES_GENERATION = 1  # changes with the run-time bucket properties
+    TRUSTED_AFTER = 2  # an entry last checked before this time is validated before use
+    DEGRADED = 3  # whether the disk is failing
+    DOUBTED_UNTIL = 4  # the end of the last doubt that could not be recorded
+    INDEX_IS_OPEN = 5  # whether it may be used: it has been recovered, and is still ours
+    RUN_IS_RECORDED = 6  # whether the next start could tell that this run ended badly
+    JOBS_SIZE = 7  # what jobs' records and lists took on disk, when last measured
+    EVICTIONS = 8  # these two change only within a transaction, so one writer at a time
+    EVICTED_BYTES = 9
+    RESTAMPED_AT = 10  # while this is unchanged, so is every stamp
+    COUNT = 11
+
+
+class Shared:
+    def __init__(self) -> None:
+        self.cells = shared_integers(Cell.COUNT)
+        # What a worker remembers of an object holds while the stamp in its slot is unchanged.
+        self.stamps = shared_integers(_STAMP_SLOTS)
+        self.answers = MessageTable()  # to validating HEADs
+        # Of ranged reads: what each object may yet fetch, how long the run is that ends at an
+        # offset, and which ranges were passed through unstored.
+        self.credits, self.runs, self.passed = HintTable(), HintTable(), HintTable()
+        self.rechecks = HintTable()  # when a key was validated before a 412 or a 416
+        self._condemned = shared_integers(_CONDEMNED_SLOTS)
+        self._clock_offset = time.time_ns() - time.monotonic_ns()
+
+    def now(self) -> int:
+        """Nanoseconds since 1970, on a clock that all workers agree on and that never steps."""
+        return time.monotonic_ns() + self._clock_offset
+
+    def advance_to(self, moment: int) -> None:
+        """Only before the workers fork."""
+        self._clock_offset += max(moment - self.now(), 0)
+
+    @staticmethod
+    def slot(ref: ObjectRef) -> int:
+        return name_hash(ref.bucket, ref.key) % _STAMP_SLOTS
+
+    def restamp(self, ref: ObjectRef, stamp: int) -> None:
+        self.stamps[self.slot(ref)] = stamp
+        self.cells[Cell.RESTAMPED_AT] = self.now()
+
+    def restamp_all(self) -> None:
+        self.stamps[:] = memoryview(struct.pack("q", self.now()) * _STAMP_SLOTS).cast("q")
+        self.cells[Cell.RESTAMPED_AT] = self.now()
+
+    def condemn(self, entry_id: int) -> None:
+        """Tell an entry's readers that its bytes were bad, and not merely evicted."""
+        self._condemned[entry_id % _CONDEMNED_SLOTS] = entry_id
+
+    def is_condemned(self, entry_id: int) -> bool:
+        return self._condemned[entry_id % _CONDEMNED_SLOTS] == entry_id

@@ -1,0 +1,208 @@
+"""Cards: what a hit needs of each small object's row, to be had with one read and no query.
+
+They lie end to end in one file, and a table in shared memory says where. They are changed only
+under the index's lock, and read with no lock. A card is withdrawn before a change to its row is
+committed, and posted afterwards, so the table never leads to one that is out of date. Any card may
+be missing: the index then has the answer.
+"""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+import msgspec
+from xxhash import xxh3_64_digest, xxh3_64_intdigest
+
+from proxy.counters import shared_integers
+from proxy.origin.protocol import ObjectRef
+from proxy.store.disk.files import read_into
+from proxy.store.model.entry import Entry
+from proxy.store.small import record_file
+
+# Above this, a query is a small part of a hit, and sendfile saves more than a card does.
+MAX_OBJECT_BYTES = 2**18
+
+# 32 MiB, which has a place for all but one in a hundred of two million cards.
+_SLOTS = 2**22
+_SLOT_MASK = _SLOTS - 1
+_CHOICES = 8
+
+# A slot holds a tag from the name's hash, the card's position and its length. Zero is empty.
+_LENGTH_BITS, _POSITION_BITS, _TAG_BITS = 10, 33, 20
+_TAG_SHIFT = _LENGTH_BITS + _POSITION_BITS
+_DIGEST_TAG_SHIFT = 64 - _TAG_BITS
+_SEAL_BYTES = 8
+MAX_RECORD_BYTES = 2**_LENGTH_BITS - 1
+_MAX_POSITION = 2**_POSITION_BITS - 1
+
+
+class SmallRecord(msgspec.Struct, array_like=True, gc=False):
+    """The current version of an object that is whole, and one block. See `Entry` for the fields."""
+
+    name: str
+    id: int
+    size: int
+    block_sum: int
+    source: str
+    checked_at: int
+    fresh: bool
+    doubted: bool
+    lines: bytes
+    whole_lines: bytes
+    checksum_lines: bytes
+
+    @staticmethod
+    def of(entry: Entry) -> "SmallRecord":
+        identity = _name(entry.ref), entry.id, entry.size, entry.sums[0], entry.source
+        history = entry.checked_at, bool(entry.fresh), bool(entry.doubted)
+        return SmallRecord(
+            *identity, *history, entry.lines, entry.whole_lines, entry.checksum_lines
+        )
+
+
+_decode = msgspec.msgpack.Decoder(SmallRecord).decode
+
+
+class _Cell:
+    ARE_KEPT = 0
+    END = 1  # of the file
+    WITHDRAWN = 2  # bytes of it that no slot leads to
+    UNPOSTED_BELOW = 3  # entries with lower ids may never have been given a card
+    COUNT = 4
+
+
+class SmallRecords:
+    def __init__(self, path: Path) -> None:
+        """Before the workers fork."""
+        self._path = path
+        self._fd = -1
+        # Only the pages that are touched take memory.
+        self._state = shared_integers(_Cell.COUNT + _SLOTS + _CHOICES)
+        self._cells, self._table = self._state[: _Cell.COUNT], self._state[_Cell.COUNT :]
+
+    def open(self, stopped_at: object) -> None:
+        """Take over from the run that stopped then. If there can be no file, there are no cards."""
+        with contextlib.suppress(OSError):
+            self._fd = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600)
+            state = record_file.take_out(self._fd, stopped_at)
+            if state and len(state) == self._state.nbytes:
+                self._state[:] = memoryview(state).cast("q")
+
+    def put_away(self, stopped_at: int) -> None:
+        """For the next run, once every worker has stopped."""
+        if self.size:
+            with contextlib.suppress(OSError):
+                record_file.put_away(self._fd, self.size, self._state, stopped_at)
+
+    def close(self) -> None:
+        if self._fd >= 0:
+            os.close(self._fd)
+            self._fd = -1
+
+    @property
+    def are_kept(self) -> bool:
+        return bool(self._cells[_Cell.ARE_KEPT])
+
+    @property
+    def size(self) -> int:
+        return self._cells[_Cell.END]
+
+    @property
+    def withdrawn_bytes(self) -> int:
+        return self._cells[_Cell.WITHDRAWN]
+
+    @property
+    def unposted_below(self) -> int:
+        return self._cells[_Cell.UNPOSTED_BELOW]
+
+    @unposted_below.setter
+    def unposted_below(self, entry_id: int) -> None:
+        self._cells[_Cell.UNPOSTED_BELOW] = entry_id
+
+    def begin_keeping(self) -> None:
+        if self._fd >= 0 and not self.are_kept:
+            self._cells[_Cell.ARE_KEPT] = True
+            self.clear()
+
+    def find(
+        self, ref: ObjectRef, buffer: bytearray, flags: int = os.RWF_NOWAIT
+    ) -> SmallRecord | None:
+        """Raises `BlockingIOError` if there is one, but it could not be read into the buffer."""
+        if ref.version_id or not self._cells[_Cell.ARE_KEPT]:
+            return None
+        place, tag = _locate(name := _name(ref))
+        slot, last = self._table[place], place + _CHOICES - 1
+        while slot >> _TAG_SHIFT != tag:
+            if place == last:
+                return None
+            slot = self._table[place := place + 1]
+        length = slot & MAX_RECORD_BYTES
+        if read_into(self._fd, buffer, slot >> _LENGTH_BITS & _MAX_POSITION, flags) < length:
+            raise BlockingIOError
+        end = length - _SEAL_BYTES
+        content = buffer[:end]
+        try:
+            is_intact = buffer.startswith(xxh3_64_digest(content), end)
+            return record if is_intact and (record := _decode(content)).name == name else None
+        except msgspec.ValidationError:  # it was made from a damaged row
+            return None
+
+    def withdraw(self, ref: ObjectRef) -> None:
+        if self._cells[_Cell.ARE_KEPT] and not ref.version_id:
+            self._vacate(*_locate(_name(ref)))
+
+    def post(self, records: Iterable[SmallRecord], room: int) -> bool:
+        """Returns False, and posts none, if the disk or `room` is too small. Raises `OSError`."""
+        encoded = ((record.name, msgspec.msgpack.encode(record)) for record in records)
+        fitting = {
+            name: content + xxh3_64_digest(content)
+            for name, content in encoded
+            if len(content) + _SEAL_BYTES <= MAX_RECORD_BYTES
+        }
+        batch, position = b"".join(fitting.values()), self.size
+        if not batch:
+            return True
+        if len(batch) > min(room, _MAX_POSITION - position):
+            return False
+        if os.pwrite(self._fd, batch, position) < len(batch):
+            return False
+        self._cells[_Cell.END] += len(batch)
+        for name, sealed in fitting.items():
+            self._point(name, position, len(sealed))
+            position += len(sealed)
+        return True
+
+    def clear(self) -> None:
+        """Withdraw them all, to be dealt afresh."""
+        if self.size:
+            self._table[:] = memoryview(bytes(self._table.nbytes)).cast("q")
+            self._cells[_Cell.WITHDRAWN] = self.size
+            with contextlib.suppress(OSError):  # no place is used again while it holds an old card
+                os.ftruncate(self._fd, 0)
+                self._cells[_Cell.WITHDRAWN] = self._cells[_Cell.END] = 0
+        self.unposted_below = sys.maxsize if self.are_kept else 0
+
+    def _point(self, name: str, position: int, length: int) -> None:
+        home, tag = _locate(name)
+        self._vacate(home, tag)
+        with contextlib.suppress(ValueError):  # its slots are all taken
+            place = home + self._table[home : home + _CHOICES].tolist().index(0)
+            self._table[place] = tag << _TAG_SHIFT | position << _LENGTH_BITS | length
+
+    def _vacate(self, home: int, tag: int) -> None:
+        for place, slot in enumerate(self._table[home : home + _CHOICES].tolist(), home):
+            if slot >> _TAG_SHIFT == tag:
+                self._table[place] = 0
+                self._cells[_Cell.WITHDRAWN] += slot & MAX_RECORD_BYTES
+
+
+def _name(ref: ObjectRef) -> str:
+    return f"{ref.bucket}/{ref.key}"  # no bucket's name has a slash
+
+
+def _locate(name: str) -> tuple[int, int]:
+    """The first slot that a name may have, and its tag, which is never zero."""
+    digest = xxh3_64_intdigest(name.encode())
+    return digest & _SLOT_MASK, digest >> _DIGEST_TAG_SHIFT or 1
