@@ -12,7 +12,7 @@ from proxy.store.index.catalog import SMALL_BODY
 from proxy.store.model.entry import Entry, block_sum
 from proxy.store.small.records import SmallRecord
 
-# The most that is vouched for as being in the page cache at once.
+# The most bytes that one check of the page cache may cover.
 _PIECE_BYTES = 2**23
 # The most that a thread reads at once, so that the first byte does not wait for many blocks.
 _LOAD_BYTES = 2**22
@@ -76,11 +76,11 @@ class BlockReader:
             if entry.size <= _INLINE_CHECK_BYTES and self._check_now(file, entry):
                 return Extent(file, Span(start, stop))
         except OSError:
-            pass  # `load` meets it again, and reports it
+            pass  # `load` will run into the same error, and report it
         return None
 
     def body(self, record: SmallRecord) -> bytearray | None:
-        """All of a card's object, checked. None if it is lost, or if reading it would wait."""
+        """All of a small object, checked. None if it is lost, or if reading it would wait."""
         body = self._files.read_whole(record.id, record.size, os.RWF_NOWAIT)
         return body if body and xxh3_64_intdigest(body) == record.block_sum else None
 

@@ -1,6 +1,6 @@
 """The payload of a write, stored before anyone knows whether it will be the object.
 
-A draft is an entry under the empty key, which no read can name. So it is paid for, evicted and
+A draft is an entry under the empty key, which no read can name. So it is charged, evicted and
 recovered like any other, and becomes the object's entry by a change of name.
 """
 
@@ -52,7 +52,7 @@ class Draft:
         if self._writer is None or self._entry is None:
             return
         self._store.catalog.refresh(self._entry)
-        if self._entry.gone:  # its space is no longer paid for
+        if self._entry.gone:  # its space is no longer reserved
             self._writer = None
             return
         try:
@@ -65,7 +65,7 @@ class Draft:
             self._store.health.failed(error)
 
     async def publish(self, report: OriginReport) -> None:
-        """Become the sighted object's entry, unless a write may have overtaken the sighting."""
+        """Become the reported object's entry, unless a write may have overtaken the report."""
         with contextlib.suppress(DiskError):
             if await self._store.change(lambda transaction: self._rename(transaction, report)):
                 self._entry = None
@@ -93,6 +93,6 @@ class Draft:
 
 
 def discard_drafts(transaction: Transaction, worker: int) -> None:
-    """Those that a worker left behind when it died."""
+    """Delete the drafts that a worker left behind when it died."""
     condition = "bucket IN (SELECT bucket FROM usage) AND key = '' AND version_id LIKE ?"
     transaction.delete_where(condition, f"{worker}/%")

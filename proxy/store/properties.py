@@ -16,7 +16,7 @@ class PropertyFile:
     def __init__(self, volume: Volume) -> None:
         self._volume = volume
         self._file = volume.properties
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._edition = 0
         self._buckets: Mapping[str, PropertyValues] = {}
         try:
@@ -35,7 +35,7 @@ class PropertyFile:
 
     async def edit(self, bucket: str, edit: Callable[[PropertyValues], PropertyValues]) -> None:
         """Raises `DiskError`."""
-        async with self._turn, self._volume.locks.holding(locks.PROPERTIES):
+        async with self._lock, self._volume.locks.holding(locks.PROPERTIES):
             buckets = dict(self.buckets())
             buckets[bucket] = edit(buckets.get(bucket, {}))
             buckets = {name: values for name, values in buckets.items() if values}
@@ -50,7 +50,7 @@ class PropertyFile:
     async def restore(self) -> None:
         """Write the file again if it was deleted under us. Raises `OSError`."""
         if self._file.edition and await asyncio.to_thread(lambda: self._file.is_missing):
-            async with self._turn, self._volume.locks.holding(locks.PROPERTIES):
+            async with self._lock, self._volume.locks.holding(locks.PROPERTIES):
                 await asyncio.to_thread(self._file.restore)
 
 

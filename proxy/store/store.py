@@ -92,7 +92,7 @@ class Store:
             if old is not None and old.checked_at <= report.sent_at:
                 await self.remove(old)
             return None
-        if prefetched and isinstance(content, bytes):  # it would only crowd out the hot entries
+        if prefetched and isinstance(content, bytes):  # keep it from displacing hot entries
             row, stamp = inserted
             return Entry(report.ref, row, self.volume.shared.slot(report.ref), stamp)
         entry = self.catalog.adopt(report.ref, *inserted)
@@ -156,7 +156,7 @@ class Store:
             raise self.health.failed(error) from error
 
     async def confirm(self, entry: Entry, report: OriginReport) -> None:
-        with contextlib.suppress(DiskError):  # the next read validates again, no more
+        with contextlib.suppress(DiskError):  # at worst, the next read validates again
             if not self.health.degraded:
                 await self.change(lambda txn: changes.confirm(txn, entry, report))
 
@@ -165,9 +165,10 @@ class Store:
         self.catalog.refresh(entry)
 
     async def record_write(self, write: write_fence.Write, until: int) -> None:
-        """Drop each cached version of the written keys, and doubt whatever lands before `until`.
+        """Drop each cached version of the written keys, and fence requests sent before `until`.
 
-        Raises `DiskError` for a write yet to be sent that the next start could not learn of.
+        Raises `DiskError` if the write has not been sent yet and nothing on disk would tell the
+        next start about it.
         """
 
         async def record() -> None:
@@ -176,8 +177,8 @@ class Store:
                 has_more = await self.change(lambda txn: changes.drop_written(txn, write))
 
         is_over = until != write_fence.FOREVER
-        left_a_trace = await self.insist(record(), until if is_over else 0)
-        if not (left_a_trace or is_over) and await asyncio.to_thread(self._would_be_trusted):
+        is_on_disk = await self.insist(record(), until if is_over else 0)
+        if not (is_on_disk or is_over) and await asyncio.to_thread(self._would_be_trusted):
             raise DiskError("a write could not be recorded, so the old object might come back")
 
     def _would_be_trusted(self) -> bool:

@@ -30,7 +30,7 @@ class CrashToken:
             self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
 
     def vouches_for(self, token: object) -> bool:
-        """For the last run, and once only."""
+        """Whether the last run left this same token in memory. Only the first call can say yes."""
         seen, self._last_runs_token = self._last_runs_token, None
         return bool(seen) and seen == token
 
@@ -43,7 +43,7 @@ class CrashToken:
                 os.pwrite(self._file, token, 0)
 
     def withdraw(self) -> None:
-        """Vouch for nothing more in this run."""
+        """Delete the token's file, so that the next start after a crash trusts no entry."""
         with contextlib.suppress(OSError):
             self._path.unlink()
 

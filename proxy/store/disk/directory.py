@@ -73,7 +73,7 @@ class CacheDirectory:
     def mark(self) -> None:
         """Make sure that the directory exists, is held by this server, and says that it is ours.
 
-        Raises `OSError`, which is `BlockingIOError` if it has come into other hands.
+        Raises `OSError`, which is `BlockingIOError` if the directory is no longer ours to use.
         """
         with self._marking:
             try:
@@ -135,7 +135,7 @@ class CacheDirectory:
         try:
             if (inode := os.fstat(lock).st_ino) != self._held_inode[0]:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                self._refuse_strangers()
+                self._refuse_foreign_files()
                 self._held_inode[0] = inode
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BaseException as error:
@@ -146,7 +146,7 @@ class CacheDirectory:
         self.release()
         self._lock = lock
 
-    def _refuse_strangers(self) -> None:
+    def _refuse_foreign_files(self) -> None:
         names = set(os.listdir(self.root)) - _HARMLESS
         if _MARKER in names:
             self._has_sound_marker()

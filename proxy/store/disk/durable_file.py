@@ -10,7 +10,7 @@ from pathlib import Path
 from proxy.counters import shared_integers
 from proxy.store.disk.directory import CacheDirectory, write_durably
 
-# Editions alternate between two places, so that a writer leaves the current one alone.
+# Successive contents alternate between two offsets, so a writer never touches the one being read.
 _PLACE_BYTES = 2**32
 
 

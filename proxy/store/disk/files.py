@@ -16,7 +16,7 @@ from proxy.store.model.entry import as_block_sum
 
 FOLDER_BITS = 10  # a folder holds 1,024 consecutive ids
 
-# Blocks are paged in whole, so one page speaks well enough for the mebibyte around it.
+# Blocks are paged in whole, so if one page is in memory, the mebibyte around it probably is.
 _STRETCH_BITS = 20
 
 # ext4 writes a third faster into space that is allocated already. `os.posix_fallocate` will not
@@ -149,7 +149,7 @@ class ObjectFiles:
         return BlockFile(self._descriptor(entry_id, flags))
 
     def read_whole(self, entry_id: int, size: int, flags: int) -> bytearray | None:
-        """As `read_into`. A slower path meets any failure again, and reports it."""
+        """The whole file, or None. The caller then takes a slower path, which reports failures."""
         try:
             fd = self._descriptor(entry_id, os.O_RDONLY)
         except OSError:

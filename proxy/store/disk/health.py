@@ -18,7 +18,7 @@ class Health:
     def __init__(self, shared: Shared) -> None:
         self._shared = shared
         self._cells = shared.cells
-        # Why the index must be replaced, and the epoch in which that was found.
+        # Why the index must be replaced, and the index generation in which that was found.
         self.damage: tuple[str, int] | None = None
 
     @property
@@ -27,7 +27,7 @@ class Health:
 
     @property
     def needs_probe(self) -> bool:
-        """Distrust outlasts `degraded` if it begins just as a probe succeeds."""
+        """Both are checked, because distrust may begin just as a probe clears `degraded`."""
         return self.degraded or self.distrustful
 
     def failed(self, cause: Exception) -> DiskError:
@@ -39,7 +39,7 @@ class Health:
         return DiskError(cause)
 
     def distrust_everything(self, at_least_until: int = 0) -> None:
-        """An entry that had to go may have stayed: validate every read until the disk works."""
+        """Validate every read until the disk works, since a stale entry may have survived."""
         self._cells[Cell.DOUBTED_UNTIL] = max(self._cells[Cell.DOUBTED_UNTIL], at_least_until)
         self._cells[Cell.DEGRADED] = 1
         self._cells[Cell.TRUSTED_AFTER] = FOREVER

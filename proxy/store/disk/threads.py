@@ -1,4 +1,4 @@
-"""Threads that wait for the disk. Under load, a trip costs a third of one through an executor."""
+"""Threads that wait for the disk. Under load, a call costs a third of what an executor's does."""
 
 import asyncio
 import contextlib

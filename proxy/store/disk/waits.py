@@ -1,8 +1,8 @@
 """Whether look-ups are finding what they need in memory.
 
-Bytes can be read without waiting, but a page of the index or an inode cannot. A look-up that finds
-them in memory takes a fraction of a trip to a thread, so it is made on the event loop, and timed.
-Once the waits for the disk cost more than the trips would, look-ups go to threads until they end.
+An object's bytes can be read without blocking, but a page of the index or an inode cannot. When
+those are in memory, a look-up is much cheaper than a trip to a thread, so it is made on the event
+loop, and timed. While waits for the disk cost more than the trips would, look-ups go to threads.
 """
 
 import resource
@@ -10,7 +10,7 @@ import threading
 from time import perf_counter
 
 _TRIP_SECONDS = 50e-6
-# One wait of a millisecond is enough to leave the loop, and so are short ones that keep coming.
+# With this weight, one wait of a millisecond moves look-ups to threads, as do many short waits.
 _WEIGHT = 1 / 16
 _NEGLIGIBLE_SECONDS = 1e-6
 
@@ -32,7 +32,7 @@ class DiskWaits:
             self.are_long = self._mean > _TRIP_SECONDS
 
     def _has_read_from_disk(self) -> bool:
-        """Since this thread last asked. If not, it was only waiting for a core."""
+        """Whether this thread did since the last call. If not, it only waited for a core."""
         before = getattr(self._thread, "blocks_read", 0)
         self._thread.blocks_read = now = resource.getrusage(resource.RUSAGE_THREAD).ru_inblock
         return now != before

@@ -1,9 +1,9 @@
 """The default policy: LRU, except that it keeps what it has while reads look like epochs.
 
 When every object is read once an epoch, any full cache is as good as any other, and an eviction
-can only throw out an object before its turn. The mark of such a newcomer is that it has been
-visited before, but not twice since the victim was last used. Only that newcomer is refused, and
-only while there is no sign that LRU is working or that its dataset has come back after another.
+can only throw out an object before its turn. So a missed object is refused if it has been
+visited before, but not twice since the victim (the entry that would be evicted) was last used. It
+is admitted all the same if LRU seems to be working, or if its dataset has come back after another.
 
 Time is counted in reads, and every span is measured against the victim's idle time, so nothing
 depends on the size of the cache or the speed of the job. docs/eviction.md has the rules.
@@ -26,9 +26,11 @@ _LATELY = 16  # one epoch, even for a cache that holds a sixteenth of the datase
 
 # Epochs make no third visits within the victim's idle time. The margin is for a validation set.
 _THIRD_VISIT_SHARE = 0.12
-# Among familiar keys, a new one says that the working set is moving. Epochs bring none.
+# Later epochs bring no new keys, so a new key among known ones means that the working set is
+# moving. This many decisions after one are left to LRU.
 _GRACE_DECISIONS = 32
-# A dataset that comes back had shorter gaps than its absence. A validation set's are as long.
+# A dataset that comes back was read at shorter intervals than it has been away. A validation set is
+# always read at the same long interval, and must not be mistaken for one.
 _USUAL_GAP_SHARE = 2 / 3
 # A refusal is checked against the index this often, in case room has been freed.
 _REFUSAL_NS = 10**9
@@ -45,7 +47,7 @@ class _Cell:
     LRU_WORKED_AT = 7
     LAST_WAS_SEEN = 8
     GRACE = 9
-    SCOUT_REFUSED = 10
+    SAMPLE_REFUSED = 10
     LAST_WAS_THIRD = 11
     LAPPED_BEFORE = 12  # a victim has had two visits since any tick before this
     COUNT = 13
@@ -89,7 +91,7 @@ class EpochPolicy(Policy):
     def admits(self, ref: ObjectRef, offset: int | None, victim_used_at: int) -> bool:
         self._cells[_Cell.VICTIM_USED_AT] = victim_used_at
         self._cells[_Cell.ASKED_AT_NS] = time.monotonic_ns()
-        self._note_contest()
+        self._note_contested_miss()
         record = self._history.record(ref)
         visit = record.read()
         if visit is None or not self._continues(visit, offset):
@@ -105,7 +107,7 @@ class EpochPolicy(Policy):
         visit = record.read()
         if visit is None or visit.admitted or not self._continues(visit, offset):
             return False
-        self._note_contest()
+        self._note_contested_miss()
         self._note_miss(record, visit, offset)
         return True
 
@@ -131,15 +133,15 @@ class EpochPolicy(Policy):
             if previous_at > cells[_Cell.LATEST_FIRST_OF_THREE]:
                 cells[_Cell.LATEST_FIRST_OF_THREE] = previous_at
 
-    def _note_contest(self) -> None:
+    def _note_contested_miss(self) -> None:
         """Look for signs that LRU works in the reads since the last contested miss."""
         cells, now, idle = self._cells, self._now, self._idle
-        spell = max(now - cells[_Cell.CONTESTED_AT], 0) if cells[_Cell.CONTESTED_AT] else 0
-        third_visits = cells[_Cell.THIRD_VISITS] / _FIXED_POINT * math.exp(-spell / idle)
+        elapsed = max(now - cells[_Cell.CONTESTED_AT], 0) if cells[_Cell.CONTESTED_AT] else 0
+        third_visits = cells[_Cell.THIRD_VISITS] / _FIXED_POINT * math.exp(-elapsed / idle)
         # Hits were judged against the last victim, and count only if they hold for this one.
         if cells[_Cell.LATEST_FIRST_OF_THREE] > cells[_Cell.VICTIM_USED_AT]:
             third_visits += cells[_Cell.NEW_THIRD_VISITS]
-        if third_visits > _THIRD_VISIT_SHARE * idle or spell > _CALM * idle:
+        if third_visits > _THIRD_VISIT_SHARE * idle or elapsed > _CALM * idle:
             cells[_Cell.LRU_WORKED_AT] = now
         cells[_Cell.THIRD_VISITS] = int(third_visits * _FIXED_POINT)
         cells[_Cell.NEW_THIRD_VISITS] = 0
@@ -167,11 +169,11 @@ class EpochPolicy(Policy):
         cells[_Cell.LAST_WAS_SEEN] = not is_new
         cells[_Cell.GRACE] = max(cells[_Cell.GRACE] - 1, 0)
         if is_unknown:
-            deserves = not cells[_Cell.SCOUT_REFUSED]
+            deserves = not cells[_Cell.SAMPLE_REFUSED]
         else:
             deserves = last is None or self._is_frequent(last) or self._has_come_back(last)
             if record.is_scout:
-                cells[_Cell.SCOUT_REFUSED] = not deserves
+                cells[_Cell.SAMPLE_REFUSED] = not deserves
         lru_works = cells[_Cell.VICTIM_USED_AT] < cells[_Cell.LRU_WORKED_AT]
         return deserves or lru_works or cells[_Cell.GRACE] > 0
 

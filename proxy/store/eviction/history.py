@@ -9,10 +9,10 @@ from proxy.origin.protocol import ObjectRef
 
 SLOTS = 2**21  # of 24 bytes; only the pages that are written take memory
 
-# One key in this many is a scout. Scouts have a quarter as many slots again to themselves, so
-# they are still remembered in a dataset 32 times as large as one that crowds the others out.
-_KEYS_PER_SCOUT = 128
-_SCOUT_SHARE = 4
+# One key in this many is sampled (`is_scout`). These have their own table, a quarter the size
+# of the main one, so they are still remembered in a dataset 32 times too large for the main table.
+_KEYS_PER_SAMPLE = 128
+_SAMPLE_SHARE = 4
 
 _WORDS = 3
 _FLAG_BITS = 3
@@ -61,12 +61,12 @@ class Record:
 class History:
     def __init__(self, slots: int = SLOTS) -> None:
         self._slots = slots
-        self._scout_slots = slots // _SCOUT_SHARE
-        self._words = shared_integers((slots + self._scout_slots) * _WORDS)
+        self._sample_slots = slots // _SAMPLE_SHARE
+        self._words = shared_integers((slots + self._sample_slots) * _WORDS)
 
     def record(self, ref: ObjectRef) -> Record:
         digest = xxhash.xxh3_64_intdigest("/".join(ref).encode())
-        place, lot = divmod(digest, _KEYS_PER_SCOUT)
-        slot = place % self._slots if lot else self._slots + place % self._scout_slots
+        place, lot = divmod(digest, _KEYS_PER_SAMPLE)
+        slot = place % self._slots if lot else self._slots + place % self._sample_slots
         words = self._words[slot * _WORDS : (slot + 1) * _WORDS]
         return Record(words, digest >> _TAG_SHIFT, is_scout=not lot)

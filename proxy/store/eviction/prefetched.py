@@ -9,7 +9,7 @@ class Prefetched:
 
     def __init__(self) -> None:
         self.is_full = False  # it needed room, and nothing else was left to evict
-        self.passed = 0  # every entry whose recorded use is earlier than this is in the haul
+        self.passed = 0  # every entry whose recorded use is earlier than this is in this set
         self._pages: dict[int, bytearray] = {}
 
     def add(self, entry_id: int) -> None:

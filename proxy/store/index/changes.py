@@ -77,7 +77,7 @@ def insert(
     replaced = db.execute(f"SELECT id, checked_at FROM entries WHERE {BY_NAME}", ref).fetchone()
     if replaced:
         if replaced[1] > sent_at:
-            return None  # a later request has landed first
+            return None  # a later request was stored first
         transaction.delete(replaced[0], ref)
 
     block_size = volume.settings.block_size
@@ -172,7 +172,7 @@ def confirm_listed(transaction: Transaction, entry_id: int, ref: ObjectRef, sent
 
 
 def record_write(transaction: Transaction, write: write_fence.Write, until: int) -> bool:
-    """Doubt whatever lands before `until`, and begin `drop_written`."""
+    """Doubt whatever is requested before `until`, and begin `drop_written`."""
     transaction.volume.crash_token.attest(transaction.db)
     write_fence.record(transaction.db, write, until)
     return drop_written(transaction, write)
@@ -200,7 +200,7 @@ def record_uses(transaction: Transaction, entry_ids: Iterable[int]) -> None:
 
 
 def _doubt(transaction: Transaction, report: OriginReport) -> int:
-    """Whether a write or a listing has overtaken the sighting's request, and which."""
+    """Whether a write or a listing has overtaken the report's request, and which."""
     ref, _, description, sent_at, _ = report
     volume = transaction.volume
     if write_fence.covers(transaction.db, ref, sent_at, volume.shared.now()):

@@ -1,6 +1,7 @@
 """Making a look-up on a thread first, so that the event loop finds its pages in memory.
 
-Nothing that a thread finds is used, and no failure is reported: the loop meets it again.
+The thread's result is thrown away. So are its failures, since the loop repeats the look-up and
+reports them then.
 """
 
 import asyncio
@@ -15,7 +16,7 @@ from proxy.store.index.writer import Connection
 from proxy.store.small.records import MAX_RECORD_BYTES
 from proxy.store.volume import Volume
 
-# Apart from those that read blocks, since a look-up must not queue behind megabytes.
+# These are separate from the threads that read blocks, so no look-up queues behind a long read.
 _THREADS = 16
 
 
@@ -26,11 +27,11 @@ class Lookahead:
         self._idle: deque[Connection] = deque()
 
     async def page_in_row(self, ref: ObjectRef) -> None:
-        """And the inode of its file."""
+        """Bring the object's row, and the inode of its file, into memory."""
         await self._threads.run(self._read_row, ref)
 
     async def page_in_record(self, ref: ObjectRef) -> None:
-        """And all of its object."""
+        """Bring the small-object record, and all of the object's bytes, into memory."""
         await self._threads.run(self._read_record, ref)
 
     def sweep(self) -> None:

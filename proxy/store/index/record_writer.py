@@ -1,8 +1,8 @@
-"""Giving entries their cards: each as it changes, and all of them when there are none.
+"""Writing small-object records: one whenever its row changes, and all of them in a rebuild.
 
-Cards take only room that is free, so that a full cache loses no object to a dealing. A new
-object's claim allows for its card. No failure is reported here: it costs a card, and the next real
-change meets it again.
+Records take only room that is free, so a rebuild never evicts an object. The room claimed for a new
+object includes its record. Disk failures are not reported here: they only cost a record, and the
+next change to the index will run into the same failure and report it.
 """
 
 import asyncio
@@ -18,7 +18,7 @@ from proxy.store.model.entry import BY_NAME, COLUMNS, DamagedRowError, Entry, Ro
 from proxy.store.small.records import MAX_OBJECT_BYTES, SmallRecord, SmallRecords
 from proxy.store.volume import Volume
 
-# With fewer entries than this, they are all hot or the whole index is at hand.
+# With fewer entries, all are hot or the whole index is in memory, so records gain nothing.
 FEWEST_ENTRIES = 10_000
 
 # A step takes a millisecond or two. While clients read, they get twice that between steps.
@@ -26,13 +26,13 @@ _STEP_ROWS = 128
 _PAUSE_SECONDS = 0.003
 _REST_SECONDS = 1.0
 _RETRY_SECONDS = 10.0  # when there was no room, or the disk failed
-# The file only grows, so it is begun afresh once this share of it is withdrawn cards.
+# The file only grows, so it is rebuilt once withdrawn records make up this share of it.
 _MOST_WITHDRAWN = 0.25
-# But that reads every row, which a few cards among many large objects are not worth.
+# A rebuild reads every row, which is not worth doing to free less than this.
 _NEGLIGIBLE_BYTES = 2**20
 
 _ROWS = f"SELECT {COLUMNS}, bucket, key, version_id FROM entries"
-# A row that damage has hidden from its name would not be dropped by a write.
+# Skip rows that a damaged index cannot find by name: a write would never withdraw their records.
 _NEXT_ROWS = f"""
     {_ROWS} AS this WHERE id < ? AND id = (
         SELECT id FROM entries
@@ -53,7 +53,7 @@ def post_changed(transaction: Transaction) -> None:
 
 
 def count_entries(transaction: Transaction) -> None:
-    """Begin to keep cards if there are enough."""
+    """Begin to keep records if the cache has enough entries to need them."""
     (count,) = transaction.db.execute("SELECT coalesce(sum(objects), 0) FROM usage").fetchone()
     if count >= FEWEST_ENTRIES:
         transaction.volume.records.begin_keeping()
@@ -72,7 +72,7 @@ async def keep_rebuilding(volume: Volume, attempt: Attempt) -> None:
             else:
                 rest = _PAUSE_SECONDS if recency.reads != reads else 0
         elif not records.are_kept and abs(recency.now - counted_at) > FEWEST_ENTRIES // 10:
-            counted_at = recency.now  # each new entry takes a tick
+            counted_at = recency.now  # each new entry advances this clock
             await attempt(count_entries)
         await asyncio.sleep(rest)
 

@@ -16,7 +16,7 @@ _DISK_BLOCK = 4096
 _NAME_COST = 64  # a file's place in its folder
 # The root and the first folders, SQLite's shared-memory file, and an index page about to split.
 _FIXED_COST = 2**16
-# Cards are posted after a commit, so a claim leaves room for those of a whole batch of changes.
+# Small-object records are posted after a commit, so a claim leaves room for a whole batch of them.
 _ROOM_FOR_RECORDS = MOST_CHANGES * MAX_RECORD_BYTES
 
 # After a long spell without eviction, most rows lag behind their last use. Rather than bring

@@ -1,4 +1,4 @@
-"""Reading the index for someone who only looks: on a thread, and past the map of hot entries."""
+"""Read-only queries for reports. They run on a thread, and bypass the map of hot entries."""
 
 import asyncio
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The index's records in key order, read on a thread and past the map of hot entries."""
+"""The index's records in key order, read on a thread without using the map of hot entries."""
 
 import asyncio
 import sqlite3
@@ -78,9 +78,9 @@ async def list_cached(
     try:
         # A scan reads each page of the index once, so keeping them would only take memory.
         thread.submit(lambda: connection.get().execute("PRAGMA cache_size = 64"))
-        coming = thread.submit(read, start_after)
-        while page := _DECODER.decode(await asyncio.wrap_future(coming)):
-            coming = thread.submit(read, page[-1].key)
+        next_page = thread.submit(read, start_after)
+        while page := _DECODER.decode(await asyncio.wrap_future(next_page)):
+            next_page = thread.submit(read, page[-1].key)
             yield page
     except (*DISK_FAILURES, msgspec.DecodeError) as error:
         raise store.health.failed(error) from error

@@ -19,7 +19,7 @@ async def list_pins(store: Store) -> list[Pin]:
 
 
 async def set_pin(store: Store, pin: Pin, *, pinned: bool) -> None:
-    """Returns once every cached object is in line."""
+    """Returns once the row of every cached object under the prefix has been updated."""
 
     def edit(transaction: Transaction) -> None:
         before = set(transaction.volume.pins.all())

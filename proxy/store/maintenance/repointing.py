@@ -1,4 +1,4 @@
-"""What the index does when names come to lead elsewhere."""
+"""What the index does when a bucket's name is pointed at another origin."""
 
 import secrets
 from collections.abc import Iterable

@@ -40,7 +40,7 @@ class Upkeep:
         self._cells = store.volume.shared.cells
         self._properties = properties
         self._is_first_worker = store.worker == 0
-        self._mender = ThreadPoolExecutor(1, "upkeep")
+        self._repair_thread = ThreadPoolExecutor(1, "upkeep")
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -55,30 +55,31 @@ class Upkeep:
             task.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await task
-            await asyncio.to_thread(self._mender.shutdown)  # it must not outlast our hold
+            # A repair must not go on after the directory's lock has been released.
+            await asyncio.to_thread(self._repair_thread.shutdown)
 
     async def _run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
 
             def reclaim() -> None:
-                tasks.create_task(_surviving(self._reclaim_space()))
+                tasks.create_task(_log_failure(self._reclaim_space()))
 
             if self._is_first_worker:
                 reclaim()
                 tasks.create_task(
-                    _surviving(record_writer.keep_rebuilding(self._volume, self._attempt))
+                    _log_failure(record_writer.keep_rebuilding(self._volume, self._attempt))
                 )
             for tick in itertools.count(1):
                 await asyncio.sleep(_TICK_SECONDS)
                 self._store.blocks.sweep()
                 self._store.lookahead.sweep()
-                await _surviving(self._tend(reclaim))
+                await _log_failure(self._tend(reclaim))
                 if self._is_first_worker and tick % _TICKS_BETWEEN_TIDYING == 0:
-                    await _surviving(self._tidy())
+                    await _log_failure(self._tidy())
 
     async def _tend(self, on_new_index: Callable[[], None]) -> None:
         try:
-            if await asyncio.wrap_future(self._mender.submit(self._mend_directory)):
+            if await asyncio.wrap_future(self._repair_thread.submit(self._repair_directory)):
                 on_new_index()
             await self._properties.restore()
         except DISK_FAILURES as error:
@@ -94,7 +95,7 @@ class Upkeep:
         await self._shrink()
 
     async def _shrink(self) -> None:
-        """Evict what a larger size had let in."""
+        """Evict until the cache fits its size, which may have been lowered since the last run."""
         while await self._attempt(partial(space.trim, most=_TRIM_BATCH)):
             pass
 
@@ -112,7 +113,7 @@ class Upkeep:
         self._volume.record_clock(transaction.db)
         write_fence.forget_lapsed(transaction.db, self._volume.shared.now())
 
-    def _mend_directory(self) -> bool:
+    def _repair_directory(self) -> bool:
         """Returns whether the index has been opened anew."""
         volume = self._volume
         with volume.locks.holding_index():
@@ -123,7 +124,7 @@ class Upkeep:
                 raise
             damage = self._damage()
             if is_new := bool(damage) or not volume.is_open:
-                # The doubts go with the index, so what is in flight must not be trusted.
+                # The write fence is lost with the index, so requests in flight must not be trusted.
                 volume.shut_index()
                 volume.open_index(damage)
             volume.pins.file.restore()
@@ -185,9 +186,9 @@ class Upkeep:
         self._volume.files.prune(folder)
 
 
-async def _surviving(chore: Awaitable[None]) -> None:
-    """Nothing else would bring the cache back from trouble, so no chore may end the upkeep."""
+async def _log_failure(task: Awaitable[None]) -> None:
+    """Only the upkeep recovers the cache from trouble, so one failed task must not end it."""
     try:
-        await chore
+        await task
     except Exception:
         log.exception("a chore of the cache's upkeep failed")

@@ -11,7 +11,7 @@ from proxy.store.model.description import Description
 
 # Each block has one number: one of these two, or else the checksum of its bytes.
 ABSENT = 0
-RESERVED = 1  # paid for, and perhaps partly written
+RESERVED = 1  # its space is charged, and it may be partly written
 
 # The columns that `Entry` is made from, in order.
 COLUMNS = (
@@ -69,7 +69,7 @@ class Entry(Description):
     stored: int  # bytes present
     checked_at: int  # when the latest request that vouches for this version was sent
     fresh: bool  # whether that request asked any cache on the way to validate
-    doubted: int  # why that request may be out of date, as `doubts` has it; zero if it is not
+    doubted: int  # why that request may be out of date (see `write_fence`), or zero
 
     def __init__(self, ref: ObjectRef, row: Row, slot: int, stamp: int) -> None:
         self.ref = ref

@@ -1,6 +1,6 @@
 """The fence between writes and fills.
 
-A download may be sent before a write and land after it, bringing back the old object. So each
+A download may be sent before a write and stored after it, bringing back the old object. So each
 write leaves a doubt on its key, which lasts until the write is known to be over. An entry vouched
 for by a request sent before then is *doubted*: it is validated before it serves a later reader.
 Doubts are rows of the index, so they hold across workers and crashes.

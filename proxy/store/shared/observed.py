@@ -36,7 +36,7 @@ class Observed:
             seen_at[slot] = now
 
     def may_contradict(self, ref: ObjectRef, attributes: Attributes, sent_at: int) -> bool:
-        """Whether a client may have been told otherwise since this answer was asked for."""
+        """Whether a client may have been told otherwise since this request was sent."""
         name = hash((ref.bucket, ref.key))
         slot = name & _SLOT_MASK
         if ref.version_id or self._seen_at[slot] < sent_at:
@@ -47,7 +47,7 @@ class Observed:
         return self._names[slot] == name and self._facts[slot] != facts
 
     def is_first_report(self, entry_id: int, seen: Observation) -> bool:
-        """Whether this very observation has not been held against the entry before. It has now."""
+        """Note that this observation contradicts the entry, and return whether that is news."""
         slot, mark = entry_id % ENTRY_SLOTS, hash((entry_id, seen))
         is_first, self._reported[slot] = self._reported[slot] != mark, mark
         return is_first

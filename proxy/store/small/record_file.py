@@ -1,8 +1,8 @@
-"""The cards' file between two runs.
+"""Keeping the file of small-object records between two runs.
 
-A clean stop adds the table to the end of the file, and the time that it leaves in the index. The
-next start takes both off again, and keeps the cards only if the index still has that time. So none
-outlasts a crash, another index, or a run of a release that knows no cards.
+A clean stop appends the hash table to the file, with the stop time that it also writes to the
+index. The next start removes both, and keeps the records only if the index still has that time. So
+no record outlasts a crash, a replaced index, or a run of a release that does not maintain them.
 """
 
 import contextlib
@@ -10,16 +10,17 @@ import os
 import struct
 import zlib
 
-# The layout's version, the time, and the lengths of the cards and of what follows them.
+# The layout's version, the time, and the lengths of the records and of the compressed table.
 _TRAILER = struct.Struct("<qqqq")
-_LAYOUT = 1  # of cards and their table too. Any other is dealt afresh, so it needs no migration.
+# This covers the records and their table too. Any other layout is rebuilt, and never migrated.
+_LAYOUT = 1
 
 
 def put_away(fd: int, records_end: int, state: memoryview, stopped_at: int) -> None:
     packed = zlib.compress(state, 1)
     os.ftruncate(fd, records_end)
     os.pwrite(fd, packed, records_end)
-    os.fsync(fd)  # the trailer vouches for all that comes before it
+    os.fsync(fd)  # a trailer must not reach the disk before the data that it describes
     os.pwrite(
         fd, _TRAILER.pack(_LAYOUT, stopped_at, records_end, len(packed)), records_end + len(packed)
     )

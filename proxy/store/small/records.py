@@ -1,9 +1,9 @@
-"""Cards: what a hit needs of each small object's row, to be had with one read and no query.
+"""Small-object records: what a hit needs of an index row, available with one read and no query.
 
 They lie end to end in one file, and a table in shared memory says where. They are changed only
-under the index's lock, and read with no lock. A card is withdrawn before a change to its row is
-committed, and posted afterwards, so the table never leads to one that is out of date. Any card may
-be missing: the index then has the answer.
+under the index's lock, and read with no lock. A record is withdrawn before a change to its row is
+committed, and posted afterwards, so the table never leads to one that is out of date. Any record
+may be missing: the index then has the answer.
 """
 
 import contextlib
@@ -21,19 +21,19 @@ from proxy.store.disk.files import read_into
 from proxy.store.model.entry import Entry
 from proxy.store.small import record_file
 
-# Above this, a query is a small part of a hit, and sendfile saves more than a card does.
+# Above this, a query is a small part of a hit, and sendfile saves more than a record does.
 MAX_OBJECT_BYTES = 2**18
 
-# 32 MiB, which has a place for all but one in a hundred of two million cards.
+# The table takes 32 MiB. With two million records, about one in a hundred finds no free slot.
 _SLOTS = 2**22
 _SLOT_MASK = _SLOTS - 1
 _CHOICES = 8
 
-# A slot holds a tag from the name's hash, the card's position and its length. Zero is empty.
+# A slot holds a tag from the name's hash, the record's position and its length. Zero is empty.
 _LENGTH_BITS, _POSITION_BITS, _TAG_BITS = 10, 33, 20
 _TAG_SHIFT = _LENGTH_BITS + _POSITION_BITS
 _DIGEST_TAG_SHIFT = 64 - _TAG_BITS
-_SEAL_BYTES = 8
+_CHECKSUM_BYTES = 8
 MAX_RECORD_BYTES = 2**_LENGTH_BITS - 1
 _MAX_POSITION = 2**_POSITION_BITS - 1
 
@@ -69,13 +69,13 @@ class _Cell:
     ARE_KEPT = 0
     END = 1  # of the file
     WITHDRAWN = 2  # bytes of it that no slot leads to
-    UNPOSTED_BELOW = 3  # entries with lower ids may never have been given a card
+    UNPOSTED_BELOW = 3  # entries with lower ids may never have been given a record
     COUNT = 4
 
 
 class SmallRecords:
     def __init__(self, path: Path) -> None:
-        """Before the workers fork."""
+        """Create it before the workers fork, so that they share the table."""
         self._path = path
         self._fd = -1
         # Only the pages that are touched take memory.
@@ -83,7 +83,7 @@ class SmallRecords:
         self._cells, self._table = self._state[: _Cell.COUNT], self._state[_Cell.COUNT :]
 
     def open(self, stopped_at: object) -> None:
-        """Take over from the run that stopped then. If there can be no file, there are no cards."""
+        """Load what the run that stopped at that time saved. Without a file, none are kept."""
         with contextlib.suppress(OSError):
             self._fd = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600)
             state = record_file.take_out(self._fd, stopped_at)
@@ -91,7 +91,7 @@ class SmallRecords:
                 self._state[:] = memoryview(state).cast("q")
 
     def put_away(self, stopped_at: int) -> None:
-        """For the next run, once every worker has stopped."""
+        """Save the table for the next run. Call it once every worker has stopped."""
         if self.size:
             with contextlib.suppress(OSError):
                 record_file.put_away(self._fd, self.size, self._state, stopped_at)
@@ -141,7 +141,7 @@ class SmallRecords:
         length = slot & MAX_RECORD_BYTES
         if read_into(self._fd, buffer, slot >> _LENGTH_BITS & _MAX_POSITION, flags) < length:
             raise BlockingIOError
-        end = length - _SEAL_BYTES
+        end = length - _CHECKSUM_BYTES
         content = buffer[:end]
         try:
             is_intact = buffer.startswith(xxh3_64_digest(content), end)
@@ -159,7 +159,7 @@ class SmallRecords:
         fitting = {
             name: content + xxh3_64_digest(content)
             for name, content in encoded
-            if len(content) + _SEAL_BYTES <= MAX_RECORD_BYTES
+            if len(content) + _CHECKSUM_BYTES <= MAX_RECORD_BYTES
         }
         batch, position = b"".join(fitting.values()), self.size
         if not batch:
@@ -169,17 +169,18 @@ class SmallRecords:
         if os.pwrite(self._fd, batch, position) < len(batch):
             return False
         self._cells[_Cell.END] += len(batch)
-        for name, sealed in fitting.items():
-            self._point(name, position, len(sealed))
-            position += len(sealed)
+        for name, checksummed in fitting.items():
+            self._point(name, position, len(checksummed))
+            position += len(checksummed)
         return True
 
     def clear(self) -> None:
-        """Withdraw them all, to be dealt afresh."""
+        """Withdraw every record. They are then rebuilt in the background."""
         if self.size:
             self._table[:] = memoryview(bytes(self._table.nbytes)).cast("q")
             self._cells[_Cell.WITHDRAWN] = self.size
-            with contextlib.suppress(OSError):  # no place is used again while it holds an old card
+            # If truncating fails, the end stays put, so that no old record's offset is reused.
+            with contextlib.suppress(OSError):
                 os.ftruncate(self._fd, 0)
                 self._cells[_Cell.WITHDRAWN] = self._cells[_Cell.END] = 0
         self.unposted_below = sys.maxsize if self.are_kept else 0
