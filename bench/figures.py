@@ -46,7 +46,7 @@ def exactly(value: float) -> Target:
 
 @dataclass(frozen=True)
 class Series:
-    """One contender's value in each round, with the turns behind them where their cost matters."""
+    """One contender's value in each round, and the turns that gave them if their cost is shown."""
 
     values: Sequence[float]
     turns: Sequence[Turn] = ()

@@ -9,7 +9,7 @@ from bench.processes import Server
 
 
 def drop_pages(server: Server, least_size: int) -> None:
-    """With no least size, the index's and the cards' go too. Inodes stay: only root could."""
+    """With no least size, the index's files are dropped too. Only root could drop inodes."""
     assert server.folder is not None
     for path in server.folder.rglob("*"):
         if path.is_file() and path.stat().st_size >= least_size:

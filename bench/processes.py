@@ -1,4 +1,4 @@
-"""Child processes pinned to a core, and what they cost."""
+"""Child processes bound to a core, and what they cost."""
 
 import os
 import re
@@ -17,7 +17,7 @@ import psutil
 from bench.boto_requests import CREDENTIALS, REGION
 from bench.checks import BenchError, find_tool
 
-_PATIENCE_SECONDS = 20
+_TIMEOUT_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def running(
 @contextmanager
 def listening(name: str, command: Sequence[str], port: int, core: int) -> Iterator[Server]:
     with running(command, core) as process:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + _TIMEOUT_SECONDS
         while not _accepts(port):
             if process.poll() is not None or time.monotonic() > deadline:
                 raise BenchError(f"{name} did not start")
@@ -110,7 +110,7 @@ def _accepts(port: int) -> bool:
 def _end(process: subprocess.Popen[bytes], stop: signal.Signals) -> None:
     process.send_signal(stop)
     try:
-        process.wait(_PATIENCE_SECONDS)
+        process.wait(_TIMEOUT_SECONDS)
     except subprocess.TimeoutExpired:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)

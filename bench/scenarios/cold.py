@@ -16,7 +16,7 @@ LARGE = 64 * MIB
 
 
 def large(plan: Plan) -> Iterator[Figure]:
-    """Every turn has a new cache: deleting the last one spares it the other's write-back."""
+    """Every turn has a new cache. The last is deleted, so its write-back cannot slow this one."""
     with servers.origin() as origin:
         take = partial(_cold_turn, origin, size=LARGE, count=8 if plan.quick else 16, connections=4)
 

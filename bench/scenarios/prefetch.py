@@ -19,7 +19,7 @@ from bench.rounds import Plan, Turn, interleave, measuring
 SIZE = 128 * KIB
 # The program itself: its launcher would take the signal to stop, and leave it running.
 S5CMD = os.path.join(get_path("platlib"), "s5cmd", "bin", "s5cmd")
-_PATIENCE_SECONDS = 120
+_TIMEOUT_SECONDS = 120
 
 
 def prefetch(plan: Plan) -> Iterator[Figure]:
@@ -57,7 +57,7 @@ def _peer_turn(origin: Server, objects: list[Object]) -> Turn:
             measuring(origin, count) as turn,
             running([*command, f"{target}/"], machine.SERVER_CORE) as process,
         ):
-            expect("s5cmd's exit status", process.wait(_PATIENCE_SECONDS), 0)
+            expect("s5cmd's exit status", process.wait(_TIMEOUT_SECONDS), 0)
         turn.server_cpu = _cpu_of_ended_children() - before
         expect("files that s5cmd wrote", len(os.listdir(target)), count)
     expect("origin bytes for s5cmd", served.body_bytes, SIZE * count)

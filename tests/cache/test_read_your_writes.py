@@ -55,7 +55,7 @@ def test_what_is_cached_during_a_write_does_not_outlast_it(make_world, defaults)
 
 
 @pytest.mark.parametrize("old", [b"old", OLD], ids=["small", "large"])
-def test_a_download_that_lands_after_the_write_serves_no_later_reader(world, old):
+def test_a_download_that_is_stored_after_the_write_serves_no_later_reader(world, old):
     world.put("key", old)
     download = world.origin.hold_answer(method="GET")
     early = world.begin_get("key")
@@ -70,7 +70,7 @@ def test_a_download_that_lands_after_the_write_serves_no_later_reader(world, old
 
 def test_a_download_that_is_stored_in_a_later_batch_does_not_undo_a_delete(world):
     downloads, readers = {}, {}
-    for key in ("key", "other"):  # with two flights under way, a small object lands late
+    for key in ("key", "other"):  # with two downloads at once, storing a small object is put off
         world.put(key, b"old")
         downloads[key] = world.origin.hold_answer(method="GET", key=key)
         readers[key] = world.begin_get(key)
@@ -110,7 +110,7 @@ def test_a_check_that_the_write_overtook_does_not_bring_the_old_copy_back(make_w
     [Status(500), Reset(), Says(b"<Error><Code>InternalError</Code></Error>")],
     ids=["500", "reset", "error in a 200"],
 )
-def test_a_write_of_unknown_outcome_may_still_land_and_is_then_seen(world, fault):
+def test_a_write_of_unknown_outcome_may_still_take_effect_and_is_then_seen(world, fault):
     world.origin.fail(fault, method="PUT")
     write(world)
     world.warm("key", OLD)
@@ -119,7 +119,7 @@ def test_a_write_of_unknown_outcome_may_still_land_and_is_then_seen(world, fault
 
 
 @pytest.mark.usefixtures("only_stalls_time_out")
-def test_a_write_that_timed_out_is_seen_once_it_lands(make_world):
+def test_a_write_that_timed_out_is_seen_once_it_takes_effect(make_world):
     world = make_world(origin={"read_timeout": 0.3})
     world.put("key", b"old")
     gate, writer = begin_held_write(world)
@@ -127,7 +127,7 @@ def test_a_write_that_timed_out_is_seen_once_it_lands(make_world):
     assert writer.finish().status == 504
     assert world.get("key").body == b"old"
     gate.release()
-    wait_until(lambda: world.origin.calls[0].finished, "the write lands")
+    wait_until(lambda: world.origin.calls[0].finished, "the write takes effect")
     assert world.get("key").body == b"new"
 
 
@@ -144,13 +144,13 @@ def test_a_refused_write_leaves_no_doubt(world):
     assert [world.get("key").cache for _ in range(2)] == ["MISS", "HIT"]
 
 
-def test_a_write_whose_client_has_vanished_is_seen_once_it_lands(world):
+def test_a_write_whose_client_has_vanished_is_seen_once_it_takes_effect(world):
     world.put("key", b"old")
     gate, writer = begin_held_write(world)
     writer.close()
     assert world.get("key").body == b"old"
     gate.release()
-    wait_until(lambda: world.origin.calls[0].finished, "the write lands")
+    wait_until(lambda: world.origin.calls[0].finished, "the write takes effect")
     assert world.get("key").body == b"new"
 
 
@@ -159,7 +159,7 @@ def test_one_write_ending_does_not_end_the_doubt_of_another(world):
     write(world, b"quick")
     assert world.get("key").body == b"quick"
     gate.release()
-    wait_until(lambda: world.origin.calls[0].finished, "the slow write lands")
+    wait_until(lambda: world.origin.calls[0].finished, "the slow write takes effect")
     assert world.get("key").body == b"new"
     assert slow.finish().status == 200
 

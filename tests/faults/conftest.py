@@ -13,7 +13,7 @@ def _brisk_upkeep(monkeypatch):
 
 @pytest.fixture
 def disk(monkeypatch):
-    """Ask for it before any world."""
+    """List this fixture before any that makes a `World`."""
     return Disk(monkeypatch)
 
 

@@ -68,7 +68,7 @@ class Disk:
 
     @contextmanager
     def without_upkeep(self):
-        """So that only requests are counted, and nothing mends what they leave."""
+        """Pause the upkeep, so that only requests are counted and nothing is repaired."""
         self._is_upkeep_paused = True
         wait_until(lambda: not self._is_tending, "the upkeep rests")
         try:

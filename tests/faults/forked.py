@@ -45,7 +45,7 @@ class SmallRecordProxy(ForkedProxy):
 
 
 class _Process(_context.Process):
-    """With as much of `Popen`'s manner as `ProxyProcess` needs."""
+    """Has as much of `Popen`'s interface as `ProxyProcess` needs."""
 
     def poll(self):
         return self.exitcode

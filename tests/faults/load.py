@@ -66,7 +66,7 @@ class Load:
             assert self._read(key, "GET")
 
     def _client(self, number, seed):
-        """It stops at its first failure, since a write of unknown outcome might land late."""
+        """Stops at the first failure, since a write of unknown outcome might take effect late."""
         chance, counts, keys = random.Random(seed), Counter(), list(_SIZES)
         own = keys[number * len(keys) // _CLIENTS : (number + 1) * len(keys) // _CLIENTS]
         while not self._stopping.is_set():

@@ -51,7 +51,7 @@ def kill_worker(world, chance):
 
 @pytest.mark.timeout(60 + 5 * ROUNDS)
 def test_a_kill_leaves_no_wrong_byte_no_old_object_and_no_leak(make_world, monkeypatch):
-    """Each round kills a worker, and later the whole server. Every other run keeps cards."""
+    """Each round kills a worker, then the server. Every other run keeps small-object records."""
     world, chance = make_world(**SETTINGS), random.Random(SEED)
     load = Load(world, SEED)
     for number in range(ROUNDS):

@@ -158,7 +158,7 @@ def test_a_clock_that_was_set_back_makes_no_validated_read_stale(make_world, mon
     assert world.get("key", "latest").served == ("REFRESHED", b"new")
 
 
-def test_the_upkeep_outlives_a_bug_in_one_of_its_chores(disk, world, monkeypatch, caplog):
+def test_the_upkeep_outlives_a_bug_in_one_of_its_tasks(disk, world, monkeypatch, caplog):
     with monkeypatch.context() as patch:
         patch.setattr(upkeep.Upkeep, "_cut_log", lambda _: 1 / 0)
         wait_until(lambda: "ZeroDivisionError" in caplog.text, "the bug is logged")

@@ -11,7 +11,8 @@ from tests.faults.stories import SETTINGS, STORIES, FillGaps, Validate
 from tests.support.payloads import payload
 from tests.support.script import IgnoreRange, Reset, ShortBody, Stall, Status, WrongChecksum
 
-# Each fault lasts to the end of the operation. The one that can strike any call also passes.
+# Each fault lasts to the end of the operation. The one that can strike any call is also tried
+# as a transient fault.
 DISK_FAULTS = [*((fault, math.inf) for fault in FAULTS), ("io-error", 1)]
 ORIGIN_FAULTS = [
     Reset(),

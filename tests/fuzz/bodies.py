@@ -76,7 +76,7 @@ def _receive(pieces):
 
 
 class _FinalAnswer:
-    """As llhttp reads it, with none of our shortcuts."""
+    """As llhttp reads it, with none of our fast paths."""
 
     def __init__(self, data):
         self.status, self.body, self._is_over = None, b"", False

@@ -33,7 +33,7 @@ def test_a_sample_is_not_padded_to_the_listed_size_of_its_successor(dataset, wor
 
 
 @using("s3fs glob")
-def test_a_read_that_is_pinned_to_the_listed_etag_gets_the_new_bytes(dataset, world):
+def test_a_read_that_is_conditional_on_the_listed_etag_gets_the_new_bytes(dataset, world):
     for body in (b"AAAA", b"BBBB"):  # only the ETag tells them apart
         dataset.replace({"sample": body})
         assert run_python(dataset.code(world.url)) == [body]

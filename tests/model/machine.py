@@ -201,7 +201,7 @@ class Machine(RuleBasedStateMachine):
         """Each is read twice, so that the policy prefers it to what is there."""
         body = payload(CACHE_BYTES // 4)
         before = set(self.jobs.cached())
-        for name in [f"crowd/{next(self.serials)}" for _ in range(3)]:
+        for name in [f"filler/{next(self.serials)}" for _ in range(3)]:
             self.world.put(name, body)
             assert self.world.get(name).served[1] == self.world.get(name).served[1] == body
             self.world.delete(name)

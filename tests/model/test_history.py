@@ -135,7 +135,7 @@ def stale(reads, writes):
 
 
 @pytest.mark.timeout(120 * SCALE)
-@pytest.mark.parametrize("records", [False, True], ids=["hot", "cards"])
+@pytest.mark.parametrize("records", [False, True], ids=["hot", "records"])
 def test_no_read_on_two_workers_is_older_than_a_write_that_it_must_see(
     make_world, monkeypatch, records
 ):

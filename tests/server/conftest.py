@@ -11,7 +11,7 @@ def lane(request):
 
 @pytest.fixture
 def routed(monkeypatch):
-    """The targets of the requests that reach aiohttp. Ask for it before the world."""
+    """The targets of the requests that reach aiohttp. List this fixture before `world`."""
     targets, handle = [], Router.handle
 
     async def spy(self, request):

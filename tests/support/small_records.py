@@ -1,4 +1,4 @@
-"""Cards in a cache that is far too small to need them."""
+"""Small-object records in a cache that is far too small to need them."""
 
 from collections import Counter
 
@@ -7,9 +7,9 @@ from proxy.store.index import catalog, record_writer
 
 
 def use_small_records(monkeypatch):
-    """From the next start, every small object has a card and none turns hot by being read.
+    """From the next start, every small object has a record and none turns hot by being read.
 
-    Returns a counter of the bodies that are read by a card, by their names.
+    Returns a counter of the bodies that are read through a record, by their names.
     """
     used, read_body = Counter(), BlockReader.body
 

@@ -13,14 +13,14 @@ from tests.support.client import Exchange
 from tests.support.waiting import PATIENCE, wait_until
 
 
-class _PinnedExchange(Exchange):
+class _WorkerExchange(Exchange):
     def __init__(self, connection, method, target, headers, body):
         self._connection, self._response, self._received = connection, None, b""
         connection.request(method, target, body, headers or {})
 
 
 class Worker:
-    """The kernel deals connections out, so each request redials until it gets this process."""
+    """The kernel picks a connection's worker, so each request redials until it gets this one."""
 
     def __init__(self, world, process, dialled):
         self.world, self.process = world, process
@@ -30,7 +30,7 @@ class Worker:
         return self._spare.pop() if self._spare else self._reach()
 
     def send(self, method, target, headers=None, body=None):
-        return _PinnedExchange(self.connect(), method, target, headers, body)
+        return _WorkerExchange(self.connect(), method, target, headers, body)
 
     def begin_get(self, key, query=""):
         return self.send("GET", self.world.path(key, query))

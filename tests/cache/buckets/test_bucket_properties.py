@@ -37,7 +37,7 @@ def test_a_change_of_properties_applies_on_every_worker(make_world):
     world.warm("key", b"body")
     for props, outcome in [({}, "HIT"), (VALIDATE, "VALIDATED")]:
         world.set_props(props)
-        # Each read is a new connection, which the kernel deals to either worker.
+        # Each read is a new connection, which the kernel gives to either worker.
         assert {world.get("key").cache for _ in range(32)} == {outcome}
 
 

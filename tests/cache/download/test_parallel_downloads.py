@@ -35,7 +35,7 @@ def _watch_downloads(monkeypatch):
 
 
 class Pause(Gate):
-    """One that the proxy feels, however late it comes to read."""
+    """A delay that the proxy must wait through, however late it begins to read."""
 
     def __init__(self, point, key):
         super().__init__(point)
@@ -72,7 +72,7 @@ def world(make_world, outcome, monkeypatch):
     return world
 
 
-def test_a_slow_download_is_split_into_pinned_ranges_and_wastes_little(world, outcome):
+def test_a_slow_download_is_split_into_conditional_ranges_and_wastes_little(world, outcome):
     slow_down(world)
     assert world.get("key").served == (outcome, BODY)
     first, *parts = world.origin.calls
@@ -125,7 +125,7 @@ def test_a_fast_origin_is_asked_once(world, monkeypatch):
 @pytest.mark.parametrize(
     ("body", "headers"), [(BODY[:-1], {}), (BODY, {"ETag": None})], ids=["short", "no pin"]
 )
-def test_a_short_or_unpinned_object_stays_on_one_connection(world, body, headers):
+def test_a_short_or_unversioned_object_stays_on_one_connection(world, body, headers):
     world.put("key", body, headers)
     drip(world)
     assert world.get("key").served[1] == body

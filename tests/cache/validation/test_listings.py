@@ -149,7 +149,7 @@ def test_a_store_that_lists_other_etags_costs_one_head_and_no_download(world):
 
 @pytest.mark.parametrize("size", [4, 5 * BLOCK], ids=["small", "filled"])
 @pytest.mark.parametrize("is_rewritten", [True, False])
-def test_a_download_that_lands_after_a_listing_is_judged_by_it(world, size, is_rewritten):
+def test_a_download_that_is_stored_after_a_listing_is_judged_by_it(world, size, is_rewritten):
     old, new = payload(size, 1), payload(size, 2)
     world.put("key", old)
     gate = world.origin.hold_answer(key="key")

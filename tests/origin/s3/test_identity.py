@@ -46,7 +46,7 @@ class Cloud:
         return web.Response(text=GRANT.format(self.issued, expiry.isoformat()))
 
     async def asked_twice_more(self):
-        """By the second time, the first answer has been dealt with."""
+        """By the second time, the first answer has been handled."""
         for _ in range(2):
             self.asked.clear()
             await self.asked.wait()

@@ -1,4 +1,4 @@
-"""A line that is read by the example of another gets the answer that it would get by itself."""
+"""A request that matches a key-only template gets the answer that it would get without one."""
 
 from collections import Counter
 
@@ -22,7 +22,7 @@ TARGETS = [
 
 @pytest.fixture
 def followed(monkeypatch):
-    """The lines that are answered by precedent. Ask for it before the world."""
+    """The request lines that a key-only template answers. List this fixture before `world`."""
     use_small_records(monkeypatch)
     lines, serve = Counter(), KeyOnlyHits.serve
 

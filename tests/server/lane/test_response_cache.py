@@ -21,7 +21,7 @@ OLD, NEW = payload(8 * BLOCK, 1), payload(8 * BLOCK, 2)
 
 @pytest.fixture
 def from_file(monkeypatch):
-    """The spans that the store is asked for. Ask for it before the world."""
+    """The spans that the store is asked for. List this fixture before `world`."""
     spans, ready = [], BlockReader.ready
 
     def spy(self, entry, span):

@@ -1,4 +1,4 @@
-"""Hits that are answered from a card: no client can tell them from any other."""
+"""Hits that are answered from a small-object record: no client can tell them from any other."""
 
 import contextlib
 
@@ -17,7 +17,7 @@ SMALL = BODIES["small"]
 
 @pytest.fixture
 def by_record(monkeypatch):
-    """Ask for it before the world."""
+    """List this fixture before `world`."""
     return use_small_records(monkeypatch)
 
 

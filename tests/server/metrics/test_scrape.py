@@ -49,7 +49,7 @@ def test_reads_are_counted_by_outcome_and_validations_by_reason(world):
     assert shown.by("bucket", "cached_bytes") == {"data": 50}
 
 
-def test_a_slow_answer_lands_in_a_later_bucket_of_the_histogram(world):
+def test_a_slow_answer_is_counted_in_a_later_bucket_of_the_histogram(world):
     world.put("key", b"x")
     gate = world.origin.hold_request()
     read = world.begin_get("key")

@@ -1,4 +1,4 @@
-"""The past that the page opens with."""
+"""The history that the status page's charts show when it is opened."""
 
 import multiprocessing
 

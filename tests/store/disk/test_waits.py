@@ -13,7 +13,7 @@ from tests.support.small_records import use_small_records
 from tests.support.waiting import PATIENCE
 from tests.support.world import BLOCK
 
-BODY = bytes(2 * BLOCK)  # too large for a card
+BODY = bytes(2 * BLOCK)  # too large for a small-object record
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ async def write(store, write=WRITE):
     await store.record_write(write, store.volume.shared.now())
 
 
-async def test_a_download_that_a_write_overtook_lands_doubted(store):
+async def test_a_download_that_a_write_overtook_is_stored_as_doubted(store):
     old = report(store, 3)
     await write(store)
     assert (await store.insert(old, b"old")).doubted

@@ -1,4 +1,4 @@
-"""A card never outlives what its row says, and costs no object its place."""
+"""A small-object record never disagrees with its row, and never causes an eviction."""
 
 import asyncio
 import os
@@ -188,7 +188,7 @@ def garble_table(root):
 
 
 BETWEEN_RUNS = {
-    "a release without cards ran": lambda root: run_sql(
+    "a release without records ran": lambda root: run_sql(
         root, "UPDATE state SET value = value + 1 WHERE name = 'clock'"
     ),
     "such a release crashed": lambda root: run_sql(root, "INSERT INTO state VALUES ('running', 1)"),
