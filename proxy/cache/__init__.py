@@ -1,1 +1,1 @@
-"""The read path: look up, validate, fill, invalidate. Every door asks here for freshness."""
+"""The read path: look up, validate, fill, invalidate. Every API gets its freshness here."""

@@ -10,7 +10,7 @@ _FULL_DOWNLOADS = 2
 
 
 def slow_down(setting: str) -> OriginError:
-    """To the cache and to jobs it is as if the origin had said so."""
+    """The error for a limit of our own. It is an `OriginError`, so callers treat both alike."""
     return OriginError(503, "SlowDown", f"warmget is at its limits.{setting}. Try again shortly.")
 
 
@@ -32,7 +32,7 @@ class RangeBudget:
         return min(max(-(-length // self.width), self._block_size), _PART_BYTES)
 
     def take(self, held: int) -> bool:
-        """One more part for a download that has `held`. Its first is never refused."""
+        """Reserve one more part for a download that has `held`. Its first is never refused."""
         if not held:
             self._holders += 1
         elif held >= min(self.width, self._total // self._holders) or self._taken >= self._total:
@@ -41,6 +41,6 @@ class RangeBudget:
         return True
 
     def give_back(self, held: int) -> None:
-        """One of the `held` parts of a download."""
+        """Release one of the `held` parts of a download."""
         self._taken -= 1
         self._holders -= held == 1

@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 class Tasks:
-    """Holds on to tasks, which the event loop does not."""
+    """Keeps running tasks alive, because the event loop holds only weak references to them."""
 
     def __init__(self) -> None:
         self._running: set[asyncio.Task[Any]] = set()
@@ -36,13 +36,13 @@ async def in_parallel(items: Iterable[T], act: Callable[[T], Awaitable[None]], w
     """Act on `width` items at a time. The first failure cancels the rest, and is raised."""
     waiting = iter(items)
 
-    async def lane() -> None:
+    async def worker() -> None:
         for item in waiting:
             await act(item)
 
     try:
-        async with asyncio.TaskGroup() as lanes:
+        async with asyncio.TaskGroup() as group:
             for _ in range(width):
-                lanes.create_task(lane())
+                group.create_task(worker())
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from None

@@ -1,4 +1,4 @@
-"""What every door does around a change at the origin, so that no later read is older than it."""
+"""What every API does around a write at the origin, so that no later read sees older data."""
 
 import contextlib
 import secrets
@@ -17,7 +17,7 @@ from proxy.store.store import Store
 
 
 class PendingWrite:
-    """Its outcome is unknown unless it is settled."""
+    """A write on its way to the origin. Until `settle` is called, it may yet take effect."""
 
     def __init__(self) -> None:
         self.is_settled = False
@@ -61,7 +61,7 @@ async def writing(
 
 
 async def _record(store: Store, write: Write, names: set[str], until: int) -> None:
-    """Under each name of the bucket, even if one fails or the caller is cancelled."""
+    """Record the write under every name, even if one fails or the caller is cancelled."""
     async with contextlib.AsyncExitStack() as stack:
         for name in names:
             stack.push_async_callback(store.record_write, write._replace(bucket=name), until)

@@ -46,7 +46,7 @@ class CopyJob:
         else:
             items = run.spool(_Item).ahead(self._listed(run.selection.prefix))
         await run.each(items, self._copy, width)
-        # Only now, when both listings are known to be complete.
+        # Prune last, because an incomplete listing would make objects seem deleted.
         async for keys in self._to_prune.drain():
             await run.prune(self._target.name, keys, began_at)
         await run.each(self._to_delete.drain(), self._delete, width)
@@ -64,7 +64,7 @@ class CopyJob:
                     for listed in page[start : start + BATCH]:
                         total, weight = total + 1, weight + listed.attributes.size
                         there = await self._seek(merged_keys, waiting, self._to(listed.key).key)
-                        items += self._weigh_up(listed, there)
+                        items += self._items_to_copy(listed, there)
                     yield items
                     await run.pace.step()
             if run.spec.sync:
@@ -74,7 +74,7 @@ class CopyJob:
     async def _seek(
         self, merged_keys: Batches[MergedKey], waiting: deque[MergedKey], key: str | None
     ) -> Listed | None:
-        """Go on through the destination to a key, or to its end. What is passed has no source."""
+        """Advance the destination's listing to `key`, or its end. Skipped keys have no source."""
         while True:
             if not waiting:
                 waiting.extend(await anext(merged_keys, []))
@@ -94,7 +94,7 @@ class CopyJob:
         elif spec.sync and merged.cached:
             await self._to_prune.add([merged.key])
 
-    def _weigh_up(self, listed: Listed, there: Listed | None) -> list[_Item]:
+    def _items_to_copy(self, listed: Listed, there: Listed | None) -> list[_Item]:
         ours = listed.attributes
         if there and self._transfers.are_alike(ours, there.attributes):
             self._run.skip()

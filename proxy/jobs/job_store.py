@@ -77,7 +77,7 @@ class JobStore:
     def read(self, job_id: str) -> Record:
         folder = self._folder(job_id)
         try:
-            is_held = _is_held(folder)  # first, since a job saves its last record and then lets go
+            is_held = _is_held(folder)  # first, since a job saves its last record, then unlocks
             record = msgspec.json.decode((folder / _RECORD).read_bytes(), type=Record)
             if record.state is State.RUNNING and not is_held:
                 record.state = State.INTERRUPTED
@@ -123,7 +123,7 @@ class JobStore:
     def _forget_the_oldest(self) -> None:
         changed_at = {}
         for folder in map(self._folder, self._ids()):
-            with contextlib.suppress(FileNotFoundError):  # another worker is at it too
+            with contextlib.suppress(FileNotFoundError):  # another worker has just removed it
                 changed_at[folder] = folder.stat().st_mtime_ns
         for folder in sorted(changed_at, key=changed_at.__getitem__)[: 1 - KEPT_JOBS]:
             with contextlib.suppress(FileNotFoundError):

@@ -43,7 +43,7 @@ class Jobs:
         self._directory = cache.store.volume.directory
         self._job_store = JobStore(self._directory.jobs)
         self._key_lists = KeyLists(self._directory.jobs / "key-lists")
-        self._keepers = Tasks()
+        self._supervisors = Tasks()
         self._is_closing = False
         cache.background.push_async_callback(self._interrupt)
 
@@ -54,7 +54,7 @@ class Jobs:
 
     async def start(self, spec: JobSpec, require: Require) -> Record:
         """`require` raises for a bucket and key that the job may not touch."""
-        if len(self._keepers) >= _MAX_RUNNING:
+        if len(self._supervisors) >= _MAX_RUNNING:
             raise RequestError(503, "SlowDown", "Too many jobs are running. Wait, or stop one.")
         run = await self._prepare(spec, Client(require))
         with _on_disk():
@@ -62,7 +62,7 @@ class Jobs:
         if self._is_closing:
             job_folder.close()
             raise RequestError(503, "ServiceUnavailable", "The server is stopping.")
-        self._keepers.start(self._keep(run, job_folder))
+        self._supervisors.start(self._supervise(run, job_folder))
         return run.record
 
     async def preview(self, spec: JobSpec, require: Require) -> Batches[object]:
@@ -111,7 +111,7 @@ class Jobs:
 
     async def _interrupt(self) -> None:
         self._is_closing = True
-        await self._keepers.finish()
+        await self._supervisors.finish()
 
     def _make_folder(self) -> None:
         self._directory.mark()
@@ -125,8 +125,8 @@ class Jobs:
         record = Record(job_id, spec.kind, spec.summary(), time.time())
         return Run(self._cache, spec, selection, record, client)
 
-    async def _keep(self, run: Run, job_folder: JobFolder) -> None:
-        """See a job through, saving its record as it goes."""
+    async def _supervise(self, run: Run, job_folder: JobFolder) -> None:
+        """Run a job until it ends or is told to stop, saving its record as it goes."""
         record, work = run.record, asyncio.create_task(_perform(run))
         ending = None
         with contextlib.closing(job_folder):

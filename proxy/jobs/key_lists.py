@@ -98,7 +98,7 @@ def _check(line: bytes, number: int) -> None:
 
 
 async def _lines(chunks: AsyncIterable[bytes]) -> Batches[bytes]:
-    """Those that are not blank, with a turn of the loop after each batch."""
+    """The lines that are not blank. Other tasks may run after each batch."""
     rest = b""
     async for chunk in chunks:
         for offset in range(0, len(chunk), _SLICE_BYTES):

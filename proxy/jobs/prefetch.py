@@ -27,7 +27,7 @@ class PrefetchJob:
             self._bucket, self._latest, spec.blob_threshold, spec.num_workers, run.pace
         )
         self._prefetch = run.cache.prefetch(options)
-        self._weight = 0  # of the selection so far
+        self._selected_bytes = 0  # of the selection so far
 
     async def perform(self) -> None:
         run = self._run
@@ -49,13 +49,13 @@ class PrefetchJob:
                     await gone.add(f.key for f in merged_keys if f.state is CopyState.UNLISTED)
                 sizes = [f.listed.attributes.size for f in merged_keys if f.listed]
                 total += len(sizes)
-                self._weigh(sum(sizes))
-                yield [PrefetchItem.of(f) for f in merged_keys if f.listed and not self._passes(f)]
-        run.record.total, run.record.total_bytes = total, self._weight
+                self._add_size(sum(sizes))
+                yield [PrefetchItem.of(f) for f in merged_keys if f.listed and not self._skips(f)]
+        run.record.total, run.record.total_bytes = total, self._selected_bytes
         async for keys in gone.drain():
             await run.prune(bucket.name, keys, began_at)
 
-    def _passes(self, merged: MergedKey) -> bool:
+    def _skips(self, merged: MergedKey) -> bool:
         """Keep whatever copy there is. Returns whether that is all there is to do."""
         if merged.cached and not self._run.spec.dry_run:
             self._prefetch.keep(merged.cached.id)
@@ -64,7 +64,7 @@ class PrefetchJob:
         return has
 
     async def _until_full(self, batches: Batches[PrefetchItem]) -> Batches[PrefetchItem]:
-        """A job that prunes goes on even then, for the sake of the copies that are there."""
+        """Stop once the cache is full, unless the job prunes and so must check every copy."""
         async with aclosing(batches):
             async for items in batches:
                 if self._prefetch.prefetched.is_full and not self._prunes:
@@ -93,14 +93,14 @@ class PrefetchJob:
                 raise  # it was asked for by name
             return run.skip()
         if item.size is None:
-            self._weigh(size)
+            self._add_size(size)
         if need is Need.NOTHING:
             return run.skip()
         return await run.did(need, self._bucket.name, item.key, missing)
 
-    def _weigh(self, size: int) -> None:
-        self._weight += size
-        if self._weight > self._run.cache.store.volume.settings.size:
+    def _add_size(self, size: int) -> None:
+        self._selected_bytes += size
+        if self._selected_bytes > self._run.cache.store.volume.settings.size:
             self._run.warn(_TOO_LARGE)
 
 

@@ -71,7 +71,7 @@ class Run:
                         for item in batch:
                             await slots.acquire()
                             tasks.start(self._attempt(item, act, slots))
-                            await asyncio.sleep(0)  # readers come in between
+                            await asyncio.sleep(0)  # lets reads run between items
             except S3Error as error:
                 broken_off = error
             await tasks.finish()

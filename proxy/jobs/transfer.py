@@ -99,7 +99,7 @@ class Transfers:
         if pin := source.facts.pin:
             origin = [*origin, ("x-amz-copy-source-if-match", pin)]
         metadata = self._metadata(key, source)
-        # With nothing to pin them by, parts could be of different versions.
+        # Without an If-Match token, parts could be of different versions.
         if source.size < (self._threshold if pin else _MAX_SINGLE_BYTES):
             await upload.put([*origin, ("x-amz-metadata-directive", "REPLACE"), *metadata])
             return
@@ -113,14 +113,14 @@ class Transfers:
 
     async def _stream(self, key: str, read: Read, upload: Upload) -> None:
         size, metadata = read.description.size, self._metadata(key, read.description)
-        tap = _Tap(read)
+        splitter = _BodySplitter(read)
         if size < self._threshold:
-            await upload.put([*metadata, ("Content-Length", str(size))], tap.take(size))
+            await upload.put([*metadata, ("Content-Length", str(size))], splitter.take(size))
             return
         async with upload.in_parts(metadata):
             for number, span in _parts(size):
                 length = [("Content-Length", str(span.length))]
-                await upload.put_part(number, length, tap.take(span.length))
+                await upload.put_part(number, length, splitter.take(span.length))
 
     def _metadata(self, key: str, source: Description) -> list[tuple[str, str]]:
         kept = [
@@ -145,8 +145,8 @@ def _parts(size: int) -> list[tuple[int, Span]]:
     return list(enumerate(spans, 1))
 
 
-class _Tap:
-    """Deals out one read's bytes, in order, to the bodies of consecutive requests."""
+class _BodySplitter:
+    """Splits one read's bytes, in order, into the bodies of consecutive requests."""
 
     def __init__(self, read: Read) -> None:
         self._read = read
@@ -170,7 +170,7 @@ class _Tap:
             chunk = await asyncio.to_thread(piece.file.read, Span(self._offset, stop))
         except OSError as error:
             raise DiskError(error) from error
-        # After a short read, the cache sees that its file ran dry, and turns to the origin.
+        # After a short read, the cache sees that its file was cut short, and turns to the origin.
         goes_on = self._offset + len(chunk) == stop < piece.span.stop
         self._held = piece if goes_on else None
         return chunk

@@ -100,7 +100,7 @@ class Buckets:
             target = self._names.name_for(backend)
         except RequestError as error:
             raise PropertyError(BACKEND, error.message) from None
-        # Other keys may write through the name, so its maker must be able to.
+        # Other keys may write through the name, so whoever creates it needs write access.
         require(target, write=not self._settings.server.read_only)
 
     async def _edit(self, name: str, edit: Callable[[PropertyValues], PropertyValues]) -> None:
@@ -115,7 +115,8 @@ class Buckets:
         properties = resolve(self._settings.defaults, configured, self.set_at_run_time(name))
         place = self._names.locate(name)
         all_names = partial(self._names.names_of, place)
-        # Such as `s3:abc` where `abc` would do. It hears of no other name's writes.
+        # An unusual spelling, such as `s3:abc` for `abc`, is not invalidated by writes under the
+        # bucket's other names, so every read of it must validate.
         if name not in all_names():
             properties = replace(properties, validate_warm_get=True, max_age=0.0)
         always_checks = properties.checksum_warm_get or (

@@ -1,4 +1,4 @@
-"""Changes that were made at the origin behind our back: logged once, and the latest kept."""
+"""Changes made at the origin without the proxy. Each is logged once, and the latest are kept."""
 
 import logging
 import time
@@ -26,7 +26,7 @@ class OutOfBandChange(NamedTuple):
 
 
 def what_differs(verdict: Verdict, cached: Attributes, remote: Attributes) -> str:
-    """For a verdict that `differs`."""
+    """Describe the change in words. The verdict must be one that `differs`."""
     kind = verdict.reason.removesuffix("_differs")
     # An MD5 may have been read from the ETag.
     old, new = (getattr(side, kind) for side in (cached, remote))
@@ -47,10 +47,10 @@ class ChangeLog:
 
         Many readers share one HEAD, and a copy may outlive its object, so most reports are repeats.
         """
-        merged = ref, entry_id, what is None
-        if self._known.get(merged):
+        identity = ref, entry_id, what is None
+        if self._known.get(identity):
             return False
-        self._known.put(merged, 1)
+        self._known.put(identity, 1)
         found = OutOfBandChange(time.time(), ref.bucket, ref.key, what or _DELETED)
         fields = {"bucket": found.bucket, "key": found.key, "what": found.what}
         log.info("%s/%r changed out of band: %s", *fields.values(), extra={"fields": fields})

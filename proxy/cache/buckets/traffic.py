@@ -48,7 +48,7 @@ class Traffic:
         self.tally.add((UNREAD_LISTINGS,))
 
     def note_change(self, ref: ObjectRef, entry_id: int, what: str | None) -> None:
-        """The origin no longer has what this entry holds. `what` differs, or None for all of it."""
+        """Count an out-of-band change. `what` says what differs, and is None for a deletion."""
         if self.change_log.record(ref, entry_id, what):
             self.tally.add((CHANGES, self._label(ref.bucket), "changed" if what else "deleted"))
 

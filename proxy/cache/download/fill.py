@@ -100,7 +100,7 @@ class Fill:
                 self._reset_timeout()
                 await self._download()
         except TimeoutError:
-            pass  # nobody came back for it
+            pass  # it has had no reader for too long
         except CutShortError:
             await self._store.remove(self.entry)
         except OSError as error:
@@ -110,7 +110,7 @@ class Fill:
         finally:
             self._timeout = None
             self._parallel.close()
-            await self._wind_up()
+            await self._finish()
 
     def _reset_timeout(self, seconds: float | None = None) -> None:
         if self._timeout and not self._timeout.expired():
@@ -156,7 +156,7 @@ class Fill:
             self._announce()
         self._recording = None
 
-    async def _wind_up(self) -> None:
+    async def _finish(self) -> None:
         failure, self._failure = self._failure, None  # readers learn of it once all is in order
         try:
             if self._recording:

@@ -18,24 +18,24 @@ class Fills:
         self._locks = store.volume.locks
         self._by_entry: dict[int, list[Fill]] = {}
         self._tasks = Tasks()
-        self._promised = 0
+        self._reserved = 0
 
     async def close(self) -> None:
         await self._tasks.cancel()
 
     def has_room(self, remote: RemoteVersion) -> bool:
-        return len(self._tasks) + self._promised < remote.request.bucket.range_budget.fills
+        return len(self._tasks) + self._reserved < remote.request.bucket.range_budget.fills
 
     @contextlib.contextmanager
     def keeping_room(self, remote: RemoteVersion) -> Iterator[None]:
-        """For a fill that starts once its entry is in the index."""
+        """Reserve a slot for a fill that can start only once its entry is in the index."""
         if not self.has_room(remote):
             raise slow_down("fills")
-        self._promised += 1
+        self._reserved += 1
         try:
             yield
         finally:
-            self._promised -= 1
+            self._reserved -= 1
 
     def covering(self, entry: Entry, block: int) -> Fill | None:
         """This worker's fill that is bringing the block."""
@@ -45,7 +45,7 @@ class Fills:
     def start(self, entry: Entry, blocks: range, stream: ResumableDownload) -> Fill | None:
         """Fetch the first of the blocks, and as many after it as nobody has or is fetching.
 
-        Returns None if another worker is fetching the first, or just has. Takes over the feed.
+        Returns None if another worker is fetching the first, or just has. Takes over `stream`.
         """
         claimed = self._claim(entry, blocks)
         if not claimed:

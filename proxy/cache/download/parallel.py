@@ -1,8 +1,8 @@
-"""A feed's bytes in order, over several connections once one has proved too slow.
+"""A download's bytes in order, over several connections once one has proved too slow.
 
 A download begins as one GET. If much is left and the origin keeps it waiting, the rest is cut
-into parts: pinned ranges, fetched a window at a time from the front. Fills, passages and jobs all
-take their bytes from here, so checksums and failures reach them just as from one connection.
+into parts: conditional range requests, sent a window at a time from the front. Fills and
+passthroughs take their bytes from here, and see data and failures just as from one connection.
 """
 
 import asyncio
@@ -16,10 +16,10 @@ from proxy.origin.ranges import Span
 # S3 gives a connection 60 to 100 MB/s.
 _FAST_BYTES_A_SECOND = 150e6
 # Less waiting than this says more about the scheduler than about the origin.
-_PROOF_SECONDS = 0.03
+_MIN_SAMPLE_SECONDS = 0.03
 
 
-class _Gauge:
+class _SpeedMeter:
     """Judges a connection by the time spent waiting for it, so a slow reader does not count."""
 
     def __init__(self) -> None:
@@ -34,8 +34,8 @@ class _Gauge:
 
     @property
     def is_slow(self) -> bool:
-        waited = self._waited - self._longest  # one stall is not a rate
-        return waited >= _PROOF_SECONDS and self._bytes < waited * _FAST_BYTES_A_SECOND
+        waited = self._waited - self._longest  # a single stall does not make a connection slow
+        return waited >= _MIN_SAMPLE_SECONDS and self._bytes < waited * _FAST_BYTES_A_SECOND
 
 
 class _Part:
@@ -50,7 +50,7 @@ class _Part:
         self._task = asyncio.create_task(self._fetch())
 
     async def wait(self) -> bool:
-        """Until there are bytes to take. False if none will come: the origin ignores ranges."""
+        """Wait for bytes. Returns False if none will come because the origin ignores ranges."""
         while not self._chunks:
             if self._failure:
                 raise self._failure
@@ -85,14 +85,14 @@ class _Part:
 
 class ParallelDownload:
     def __init__(self, stream: ResumableDownload) -> None:
-        """Takes over the feed."""
+        """Takes over `stream`, and closes it."""
         self.position, self.stop = stream.rest
         self._length = stream.rest.length
         self._stream = stream
         self._remote = stream.remote
         self._range_budget = stream.remote.request.bucket.range_budget
         self._may_split = stream.remote.facts.pin is not None and self._range_budget.width > 1
-        self._gauge = _Gauge()
+        self._speed = _SpeedMeter()
         self._parts: deque[_Part] = deque()
         self._part_size = 0
 
@@ -119,8 +119,8 @@ class ParallelDownload:
         chunk = await self._stream.read()
         self.position += len(chunk)
         if self._may_split and self._is_worth_splitting():
-            self._gauge.add(len(chunk), time.monotonic() - began)
-            if self._gauge.is_slow and self._range_budget.has_room:
+            self._speed.add(len(chunk), time.monotonic() - began)
+            if self._speed.is_slow and self._range_budget.has_room:
                 self._split()
         return chunk
 

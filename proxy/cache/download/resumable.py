@@ -27,7 +27,7 @@ class RemoteVersion(NamedTuple):
 
     async def open(self, span: Span) -> Download:
         if self.facts.pin is None:
-            raise ObjectChangedError  # for all that we can tell
+            raise ObjectChangedError  # without If-Match, we must assume that it has
         ref, bucket = self.request.ref, self.request.bucket
         byte_range = None if span.length == self.facts.attributes.size else ByteRange(*span)
         download = await bucket.origin.get(
@@ -51,7 +51,7 @@ class RemoteVersion(NamedTuple):
 
 class ResumableDownload:
     def __init__(self, remote: RemoteVersion, span: Span, download: Download | None = None) -> None:
-        """`download` is one that has begun already. The feed closes it."""
+        """`download` is one that has begun already. This object closes it."""
         self.remote = remote
         self.position, self.stop = span
         self._download = download

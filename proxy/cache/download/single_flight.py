@@ -1,6 +1,7 @@
 """At most one cold GET for an object at a time, among all workers.
 
-A flight lasts from sending the GET until its entry is in the index, with its fill under way.
+One reader, the leader, sends the GET. The single flight lasts until the object's entry is in the
+index and its fill has started.
 Those who waited then look in the cache again, and judge what they find like any other entry.
 """
 
@@ -18,7 +19,7 @@ T = TypeVar("T")
 
 # Polling is not fair: a worker busy with an uncacheable key could keep the others out for ever.
 _TIMEOUT_SECONDS = 10.0
-# Each late landing holds a small object in memory until the disk has taken it.
+# Each deferred store holds a small object in memory until it has been written to disk.
 _MAX_DEFERRED_STORES = 128
 
 
@@ -28,14 +29,14 @@ class SingleFlight:
         self._loop = asyncio.get_running_loop()
         # Each ends with the origin's failure, if it was one that every waiter would meet too.
         self._local: dict[ObjectRef, asyncio.Future[OriginError | None]] = {}
-        self._late: set[ObjectRef] = set()
+        self._deferred: set[ObjectRef] = set()
         self._deferred_stores = Tasks()
 
     async def close(self) -> None:
         await self._deferred_stores.finish()
 
     async def join(self, ref: ObjectRef) -> bool:
-        """Wait for this worker's flight. Returns False, at once, if there is none."""
+        """Wait for this worker's cold GET. Returns False, at once, if there is none."""
         flight = self._local.get(ref)
         if flight is None:
             return False
@@ -45,7 +46,7 @@ class SingleFlight:
 
     @contextlib.asynccontextmanager
     async def lead(self, ref: ObjectRef) -> AsyncIterator[None]:
-        """Enter right after `join` found no flight. Another worker's may land meanwhile."""
+        """Enter right after `join` returns False. Another worker may store the object meanwhile."""
         self._local[ref] = self._loop.create_future()
         failure = None
         try:
@@ -57,30 +58,31 @@ class SingleFlight:
             failure = error if error.status >= 500 else None
             raise
         finally:
-            if ref not in self._late:
+            if ref not in self._deferred:
                 self._end(ref, failure)
 
     @property
     def may_store_later(self) -> bool:
-        """Among many flights, waiting for the disk would bunch readers into convoys.
+        """Whether the leader may answer its client before the object is stored.
 
-        Alone, the wait is short, and buys a plain rule: what has been read is in the cache.
+        With many cold GETs at once, waiting for the disk would make readers queue behind each
+        commit. A lone GET waits only briefly, and its client then finds the object in the cache.
         """
-        return len(self._local) > 1 and len(self._late) < _MAX_DEFERRED_STORES
+        return len(self._local) > 1 and len(self._deferred) < _MAX_DEFERRED_STORES
 
     def store_later(self, ref: ObjectRef, storing: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """Let the leader go, and keep its flight under way until `landing` is done."""
-        self._late.add(ref)
+        """Let the leader return now, while other readers keep waiting until `storing` is done."""
+        self._deferred.add(ref)
         task = self._deferred_stores.start(storing)
         task.add_done_callback(lambda _: self._end(ref, None))
         return task
 
     async def wait_until_stored(self, ref: ObjectRef) -> None:
-        if ref in self._late:
+        if ref in self._deferred:
             await self.join(ref)
 
     def is_under_way(self, ref: ObjectRef) -> bool:
-        """Whether any worker's flight may still be about to claim the blocks of its entry."""
+        """Whether any worker's cold GET may still be about to claim the blocks of its entry."""
         if ref in self._local:
             return True
         region = name_region(ref)
@@ -91,5 +93,5 @@ class SingleFlight:
 
     def _end(self, ref: ObjectRef, failure: OriginError | None) -> None:
         self._locks.release(name_region(ref))
-        self._late.discard(ref)
+        self._deferred.discard(ref)
         self._local.pop(ref).set_result(failure)

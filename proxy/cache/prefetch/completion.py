@@ -1,4 +1,4 @@
-"""Bringing in all that an entry lacks, with no reader to take the bytes."""
+"""Fetching every block that an entry lacks, with no reader waiting for the bytes."""
 
 import asyncio
 
@@ -41,14 +41,14 @@ class Completion:
                 await asyncio.sleep(POLL_SECONDS)  # another worker is bringing it
 
     async def verify(self, file: BlockFile) -> None:
-        """Check an object that came in pieces, which no single fill could, and drop a bad one."""
+        """Check the checksum of an object that no single fill saw whole, and drop it if bad."""
         verifier = self._remote.verifier(Span(0, self._entry.size))
         if verifier is None or self._came_whole:
             return
         try:
             for block in self.blocks:
                 span = self._entry.span(range(block, block + 1))
-                await asyncio.to_thread(_stream, verifier, file, span)
+                await asyncio.to_thread(_hash_span, verifier, file, span)
             verifier.verify()
         except OSError as error:
             raise self._store.health.failed(error) from error
@@ -58,5 +58,5 @@ class Completion:
             raise
 
 
-def _stream(verifier: Verifier, file: BlockFile, span: Span) -> None:
+def _hash_span(verifier: Verifier, file: BlockFile, span: Span) -> None:
     verifier.update(file.read(span))

@@ -16,7 +16,7 @@ class Pace:
         self._recency = recency
         self._reads = recency.reads
         self._quiet_at = 0.0
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     def has_readers(self) -> bool:
         now, reads = time.monotonic(), self._recency.reads
@@ -26,5 +26,5 @@ class Pace:
 
     async def step(self) -> None:
         """Callers go on one at a time, with at least a turn of the loop between them."""
-        async with self._turn:
+        async with self._lock:
             await asyncio.sleep(_PAUSE_SECONDS if self.has_readers() else 0)

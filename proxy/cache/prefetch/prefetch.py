@@ -38,7 +38,7 @@ class PrefetchOptions(NamedTuple):
     bucket: Bucket
     latest: bool
     blob_threshold: int
-    width: int  # objects that may be with the origin at once
+    width: int  # how many objects may be requested from the origin at once
     pace: Pace
 
 
@@ -47,7 +47,7 @@ class PrefetchItem(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
     key: str
     size: int | None = None
-    entry_id: int = 0  # the copy that `standing` is about
+    entry_id: int = 0  # the copy that `state` describes
     state: CopyState = CopyState.UNDECIDED
 
     @staticmethod
@@ -82,7 +82,7 @@ class Prefetch:
         self._options = options
         self._now = self._store.volume.shared.now
         self._began_at = self._now()
-        self._turns = asyncio.Semaphore(options.width)
+        self._slots = asyncio.Semaphore(options.width)
         self._pace = options.pace
 
     def has(self, merged: MergedKey) -> bool:
@@ -104,7 +104,7 @@ class Prefetch:
         """What `fetch` would do."""
         request = self._request(item.key)
         entry = self._store.catalog.lookup(request.ref)
-        async with self._turns:
+        async with self._slots:
             if entry and await self._is_current(entry, request, item, record=False):
                 return _lacking(entry)
             size = item.size
@@ -117,7 +117,7 @@ class Prefetch:
         """Returns once the object is in the index. Raises `S3Error`."""
         for _ in range(_ATTEMPTS):
             try:
-                async with self._turns:
+                async with self._slots:
                     await self._pace.step()
                     fetched, storing = await self._attempt(item)
                 # The next download need not wait for the disk.
@@ -145,11 +145,11 @@ class Prefetch:
                 async with self._flights.lead(ref):
                     if (entry := lookup(ref)) and not (stale and stale.id == entry.id):
                         continue
-                    report, stream = await self._ask(request, item)
+                    report, stream = await self._open(request, item)
                     size = report.description.size
                     fetched = Fetched(Need.REFRESH if stale else Need.FETCH, size, size)
                     if stream and size <= SMALL_BYTES:
-                        return fetched, await self._land(report, stream)
+                        return fetched, await self._download_small(report, stream)
                     entry = await self._insert(report, stream, item)
                 await self._complete(entry, request, is_coming=stream is not None)
                 return fetched, None
@@ -175,7 +175,7 @@ class Prefetch:
         ours, theirs = entry.facts.attributes, found.attributes
         return isinstance(decide(ours, theirs, properties, same_source=same_source), Serve)
 
-    async def _ask(
+    async def _open(
         self, request: ReadRequest, item: PrefetchItem
     ) -> tuple[OriginReport, ResumableDownload | None]:
         """What the object is, and its download unless it is to come as ranges."""
@@ -197,7 +197,7 @@ class Prefetch:
             self._remote(request, description), download.span, download
         )
 
-    async def _land(
+    async def _download_small(
         self, report: OriginReport, stream: ResumableDownload
     ) -> Awaitable[Entry | None]:
         """Download a small object, and leave it to be stored with others."""
@@ -210,7 +210,7 @@ class Prefetch:
                 content += await passthrough.read(len(content))
         finally:
             passthrough.close()
-        # A batch is cheaper, but keeps the core from readers for milliseconds.
+        # Storing in a batch is cheaper, but it would delay readers for milliseconds.
         alone = self._pace.has_readers()
         storing = self._store.insert(
             report, bytes(content), urgent=alone, prefetched=self.prefetched
@@ -266,7 +266,7 @@ class Prefetch:
         if self._store.health.degraded:
             return DiskError("it has not recovered yet")
         if self.has_copy(item):
-            return ObjectChangedError()  # a later request landed first
+            return ObjectChangedError()  # a later request stored its copy first
         return NoRoomError()
 
     def _is_blob(self, description: Description) -> bool:

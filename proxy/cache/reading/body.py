@@ -19,10 +19,10 @@ from proxy.store.store import Store
 
 class Body(Protocol):
     async def start(self) -> tuple[Piece, Outcome | None]:
-        """The first piece; and what the read comes to, if the cache lacks any of its bytes."""
+        """The first piece, and the read's outcome if the cache lacks any of its bytes."""
 
     async def read(self, offset: int) -> Piece:
-        """At least one byte, from `offset` on: where the last piece ended, or where it ran dry."""
+        """At least one byte from `offset`, which is where the last piece ended or was cut short."""
 
     def close(self) -> None: ...
 
@@ -76,7 +76,7 @@ class EntryBody:
         blocks = entry.blocks(span)
         had = len(blocks) if entry.stored == entry.size else sum(map(entry.has, blocks))
         if had < len(blocks) and entry.has(blocks.start):
-            await self._ask_for(Span(entry.run(blocks).stop * entry.block_size, span.stop))
+            await self._request_early(Span(entry.run(blocks).stop * entry.block_size, span.stop))
         piece = await self.read(span.start)
         if self._passthrough and self._passthrough.span == span:
             return piece, Outcome.BYPASS
@@ -113,8 +113,8 @@ class EntryBody:
         if fill:
             fill.attach()
 
-    async def _ask_for(self, missing: Span) -> None:
-        """Get the origin's word on later blocks now: until a byte is out, a change does no harm."""
+    async def _request_early(self, missing: Span) -> None:
+        """Request later blocks now: if the object has changed, the read can still start again."""
         try:
             if fill := self._find_fill(missing):
                 await fill.opened()

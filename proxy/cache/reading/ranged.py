@@ -16,7 +16,7 @@ from proxy.store.model.entry import ABSENT, Entry
 _MOST_AHEAD_BYTES = 2**26
 _MOST_AHEAD_BLOCKS = 64
 
-# An entry's id; or the name of an object that the cache has turned away.
+# Whose credit it is: an entry's id, or the name of an object that the cache refused to store.
 Account = int | ObjectRef
 
 
@@ -29,13 +29,13 @@ class RangedReads:
 
     def may_round_out(self, entry: Entry, span: Span) -> bool:
         """Whether a read is to store the blocks that it lacks, or fetch just its own bytes."""
-        cost = entry.block_size * sum(self._is_unsought(entry, b) for b in entry.blocks(span))
+        cost = entry.block_size * sum(self._needs_fetch(entry, b) for b in entry.blocks(span))
         allowed = entry.facts.pin is None or self._affords(entry.id, span, cost)
         self._book(entry.id, span.length, cost if allowed else span.length)
         return allowed
 
     def may_round_out_cold(self, ref: ObjectRef, byte_range: ByteRange) -> bool:
-        """The same with no entry, where the credit is spent only if the object is turned away."""
+        """Like `may_round_out`, for an uncached object. `book_cold` charges an allowed read."""
         if byte_range.stop is None:
             return True
         span = Span(byte_range.start, byte_range.stop)
@@ -63,7 +63,7 @@ class RangedReads:
         window = range(entry.blocks(span).stop, len(entry.sums))[:count]
         # Waiting until half of the window is used up makes for fewer and longer requests.
         near = window[: -(-count // 2)]
-        first = next((block for block in near if self._is_unsought(entry, block)), None)
+        first = next((block for block in near if self._needs_fetch(entry, block)), None)
         if first is None or self._flights.is_under_way(entry.ref):
             return
         blocks = range(first, window.stop)[: max(self._credit(entry.id), 0) // entry.block_size]
@@ -73,7 +73,7 @@ class RangedReads:
         if blocks and (fill := self._fills.start(entry, entry.run(blocks), stream)):
             self._book(entry.id, 0, fill.span.length)
 
-    def _is_unsought(self, entry: Entry, block: int) -> bool:
+    def _needs_fetch(self, entry: Entry, block: int) -> bool:
         return entry.sums[block] == ABSENT and self._fills.covering(entry, block) is None
 
     def _rounded(self, byte_range: ByteRange, size: int) -> int:

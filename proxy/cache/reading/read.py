@@ -35,6 +35,6 @@ class Read:
             self.outcome = shortfall
 
     async def piece(self, offset: int) -> Piece:
-        """Some bytes from `offset` on: where the last piece ended, or where its file ran dry."""
+        """Some bytes from `offset`, which is where the last piece ended or was cut short."""
         first, self._first = self._first, None
         return first or await self._body.read(offset)

@@ -25,7 +25,8 @@ class CopyState(Enum):
     SAME = auto()
     DIFFERS = auto()
     UNLISTED = auto()  # cached, and the origin no longer has it
-    # Only a HEAD can tell: too few facts match, or the copy is newer than a page that disowns it.
+    # Only a HEAD can tell: too few facts match, or the copy was checked after the listing page
+    # that disagrees with it was requested.
     UNDECIDED = auto()
 
 

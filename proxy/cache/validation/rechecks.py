@@ -20,17 +20,17 @@ class Rechecks:
         self._checked_at = shared.rechecks
 
     def allows(self, ref: ObjectRef, request: Hashable) -> bool:
-        return self._has_lapsed((ref, request)) and self._free_turn(ref) is not None
+        return self._has_lapsed((ref, request)) and self._free_slot(ref) is not None
 
     def spend(self, ref: ObjectRef, request: Hashable) -> None:
         """Call it once the check is over: readers who come during it must not be turned away."""
-        if self._has_lapsed((ref, request)) and (turn := self._free_turn(ref)) is not None:
-            for key in ((ref, request), (ref, turn)):
+        if self._has_lapsed((ref, request)) and (slot := self._free_slot(ref)) is not None:
+            for key in ((ref, request), (ref, slot)):
                 self._checked_at.put(key, self._now())
 
-    def _free_turn(self, ref: ObjectRef) -> int | None:
-        turns = range(_MOST_IN_A_PERIOD)
-        return next((turn for turn in turns if self._has_lapsed((ref, turn))), None)
+    def _free_slot(self, ref: ObjectRef) -> int | None:
+        slots = range(_MOST_IN_A_PERIOD)
+        return next((slot for slot in slots if self._has_lapsed((ref, slot))), None)
 
     def _has_lapsed(self, key: Hashable) -> bool:
         return self._now() - self._checked_at.get(key) > _PERIOD_NS

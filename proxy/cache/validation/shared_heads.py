@@ -47,7 +47,7 @@ _Name = tuple[ObjectRef, str]
 class SharedHeads:
     def __init__(self, shared: Shared, locks: Locks) -> None:
         self._now = shared.now
-        self._board = shared.answers
+        self._answers = shared.answers
         self._locks = locks
         self._loop = asyncio.get_running_loop()
         self._waiting: dict[_Name, deque[_Waiter]] = {}
@@ -84,7 +84,7 @@ class SharedHeads:
         region = check_region(request.ref)
         topic = region.start
         while not self._locks.take(region):
-            self._board.want(topic, self._now())
+            self._answers.want(topic, self._now())
             if check := self._posted(name, topic, since):
                 return check
             if self._now() - since > _TIMEOUT_NS:
@@ -94,14 +94,14 @@ class SharedHeads:
             if check := self._posted(name, topic, since):
                 return check
             check = await self._send(request)
-            if self._board.is_wanted(topic, check.sent_at - _TIMEOUT_NS):
-                self._board.post(topic, check.sent_at, _encode(name, check))
+            if self._answers.is_wanted(topic, check.sent_at - _TIMEOUT_NS):
+                self._answers.post(topic, check.sent_at, _encode(name, check))
             return check
         finally:
             self._locks.release(region)
 
     def _posted(self, name: _Name, topic: int, since: int) -> Check | None:
-        if message := self._board.read(topic, since):
+        if message := self._answers.read(topic, since):
             about, check = _decode(message)
             if about == name and check.sent_at >= since:
                 return check
