@@ -79,8 +79,8 @@ class ControlClient:
         return self._call(_json_request("POST", _JOBS, self._with_names(request)))
 
     def dry_run(self, request: Mapping[str, object]) -> Iterator[Any]:
-        order = {**self._with_names(request), "dry_run": True}
-        return self._stream(_json_request("POST", _JOBS, order))
+        spec = {**self._with_names(request), "dry_run": True}
+        return self._stream(_json_request("POST", _JOBS, spec))
 
     def list_jobs(self) -> Any:
         return self._call(Request("GET", _JOBS))["jobs"]

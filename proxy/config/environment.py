@@ -37,7 +37,7 @@ _KEY_OF = {f"WARMGET_{key.replace('.', '_').upper()}": key for key in _KEYS} | {
     "WARMGET_ALLOW_ANONYMOUS": "server.allow_anonymous",
 }
 _KNOWN = [CONFIG_VARIABLE, ACCESS_KEY_VARIABLE, SECRET_KEY_VARIABLE, *_KEY_OF]
-# A key that was ignored would leave the door open, so whatever looks like one is refused.
+# A key that was ignored would leave access open, so whatever looks like one is refused.
 _SETTING_PREFIXES = (
     *{f"WARMGET_{key.partition('.')[0].upper()}_" for key in _KEYS},
     *("WARMGET_KEYS_", "WARMGET_ACCESS_KEY", "WARMGET_SECRET_ACCESS_KEY"),

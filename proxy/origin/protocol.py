@@ -43,7 +43,8 @@ class ObjectInfo:
     # What S3 would say of the whole object. Nothing of one exchange: no length, date or request id.
     headers: Headers
     digests: Sequence[Digest] = ()
-    # What `Origin.get` needs to insist on this version; None if the origin offers no way.
+    # This version's If-Match token, which makes `Origin.get` conditional; None if the origin has
+    # none. It has nothing to do with the pins that protect objects from eviction.
     pin: str | None = None
 
 
@@ -112,7 +113,7 @@ class Origin(Protocol):
         pin: str | None = None,
         fresh: bool = False,
     ) -> Download:
-        """Start a download. Raises `ObjectChangedError` if `pin` no longer holds."""
+        """Start a download. Raises `ObjectChangedError` if the If-Match token `pin` is outdated."""
 
     def list(
         self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False

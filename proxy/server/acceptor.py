@@ -1,4 +1,4 @@
-"""Accepting connections on one socket, and seeing them out."""
+"""Accepting connections on one socket, and closing them at shutdown."""
 
 import asyncio
 import contextlib

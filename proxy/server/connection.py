@@ -42,11 +42,11 @@ class Connection(asyncio.Protocol):
         self._connections = connections
         self._at_rest = True
         self._closing = False
-        self._deaf = False  # whatever else comes is dropped
+        self._ignores_input = False  # whatever else comes is dropped
         self._framing = Framing()
         self._handler: Handler | None = None  # made when first needed
         self._finishing: asyncio.Task[None] | None = None  # a request that the lane has taken
-        self._held: list[bytes] = []  # what came meanwhile
+        self._held: list[bytes] = []  # input that arrived while it was being answered
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.wire = Wire(cast(asyncio.Transport, transport))
@@ -87,7 +87,7 @@ class Connection(asyncio.Protocol):
         if self._finishing:
             self._held.append(data)
             wire.transport.pause_reading()
-        elif not self._deaf:
+        elif not self._ignores_input:
             self._hand_over(data)
 
     def eof_received(self) -> bool:
@@ -113,7 +113,7 @@ class Connection(asyncio.Protocol):
         wire, framing = self.wire, self._framing
         if wire.is_blocked:
             return Wait.CLIENT, wire.progress()
-        if wire.transport.is_closing() or self._deaf:
+        if wire.transport.is_closing() or self._ignores_input:
             return Wait.CLIENT, None
         if framing.in_body and wire.transport.is_reading():
             return Wait.CLIENT, framing.fed
@@ -123,7 +123,7 @@ class Connection(asyncio.Protocol):
 
     def refuse(self, error: S3Error) -> None:
         """Answer with this, and end the connection. No other response may be under way."""
-        self._deaf, self._at_rest = True, False
+        self._ignores_input, self._at_rest = True, False
         head, body = plan_error(error)
         with LoggedRequest(self._request_log, self.wire, "-", ""):
             self.wire.write(finish_head(head + b"Connection: close\r\n", len(body)) + body)
@@ -154,7 +154,7 @@ class Connection(asyncio.Protocol):
         if self._framing.head_bytes <= MAX_HEAD_BYTES:
             (self._handler or self._start_handler()).data_received(data)
         elif self._is_busy:
-            self._deaf = self._closing = True
+            self._ignores_input = self._closing = True
         else:
             self.refuse(head_too_large())
 
@@ -171,7 +171,7 @@ class Connection(asyncio.Protocol):
             await rest
         except BaseException as error:
             # The task's error leads back here, and that cycle would keep the object's file open.
-            self._finishing, self._deaf = None, True
+            self._finishing, self._ignores_input = None, True
             transport.abort()  # a body that merely stops short leaves the client waiting
             if not isinstance(error, ConnectionError):
                 raise

@@ -34,7 +34,7 @@ class Quota:
         self._taken = 0
 
     def take(self, amount: int, *, favoured: bool = False) -> None:
-        """The `favoured` may go a quarter over, so that new work cannot crowd them out."""
+        """The `favoured` may go a quarter over, so that new work cannot starve them."""
         if self._taken + amount > self._most + favoured * -(-self._most // 4):
             raise slow_down(self._setting)
         self._taken += amount
@@ -61,7 +61,7 @@ class _LimitedDownload:
     def __init__(
         self, download: Download, origin_limits: OriginLimits, meter: Meter, *, favoured: bool
     ) -> None:
-        """Takes over the download's request, and adds its memory."""
+        """Holds the download's request slot until it closes, and charges its buffers too."""
         self.info, self.span = download.info, download.span
         self._download = download
         self._meter = meter
@@ -85,7 +85,7 @@ class _LimitedDownload:
 
 
 class LimitedOrigin:
-    """Favours HEADs, which validate hits, and pinned GETs, which carry on a response."""
+    """Favours HEADs, which validate hits, and conditional GETs, which carry on a response."""
 
     def __init__(self, origin: Origin, origin_limits: OriginLimits, meter: Meter) -> None:
         self._meter = meter
@@ -125,7 +125,7 @@ class LimitedOrigin:
     async def list(
         self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False
     ) -> Pages:
-        """Not rationed: it is for jobs and the control API, a page at a time."""
+        """Not limited: it is for jobs and the control API, a page at a time."""
         pages = self._origin.list(bucket, prefix, start_after=start_after, fresh=fresh)
         async with contextlib.aclosing(pages):
             with contextlib.suppress(StopAsyncIteration):
@@ -154,6 +154,6 @@ class LimitedOrigin:
 
 
 def _weight(answer: Answer) -> int:
-    """What has no stated length is as a rule a page of a listing."""
+    """A body with no stated length is usually a listing page, and is charged as one."""
     lengths = (value for name, value in answer.headers if name.lower() == "content-length")
     return min(int(next(lengths, READ_AHEAD_BYTES)), _DOWNLOAD_BYTES)

@@ -1,4 +1,4 @@
-"""Where each request that reaches aiohttp goes, and how its failure is told."""
+"""Where each request that reaches aiohttp goes, and how its failure is reported."""
 
 import logging
 import time
@@ -111,7 +111,7 @@ def _refuse_long_head(request: web.BaseRequest) -> None:
 
 
 def _weight_of_body(request: web.BaseRequest, most: int) -> int:
-    """Twice what is held, for it is copied on its way."""
+    """The body counts twice, because it is copied on its way to the origin."""
     return 2 * min(request.content_length or most, most) if request.body_exists else 0
 
 

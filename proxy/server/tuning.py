@@ -26,7 +26,7 @@ def tune_for_serving() -> None:
 
 
 def give_memory_back() -> None:
-    """After a crowd. Left alone, a quiet process would keep its peak size for good."""
+    """Call after a burst of connections, or an idle process would keep its peak size for good."""
     gc.collect()
     with contextlib.suppress(AttributeError):  # not glibc
         ctypes.CDLL(None).malloc_trim(0)

@@ -52,7 +52,7 @@ def download(
                     advance(len(chunk), total)
                 verified = audit.confirmed() if audit else []
         except BrokenPipeError:
-            raise  # the reader has had enough, which needs no words
+            raise  # the reader closed the pipe, which needs no message
         except OSError as error:
             raise CommandError(f"cannot write {destination}: {error.strerror}") from None
     return Receipt(size, outcome, verified, audit.doubt() if audit else "")

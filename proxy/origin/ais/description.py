@@ -1,4 +1,4 @@
-"""What a cluster's headers say of an object, and pins that are checked on our side."""
+"""What a cluster's headers say of an object, and version conditions that we check ourselves."""
 
 from dataclasses import replace
 
@@ -39,7 +39,7 @@ def is_clusters_own(header: str) -> bool:
 def holds(pin: str, found: Attributes) -> bool:
     """A cluster ignores If-Match, and its HEAD and GET tell different facts: so we compare."""
     try:
-        pinned = msgspec.json.decode(pin, type=Attributes)
+        expected = msgspec.json.decode(pin, type=Attributes)
     except msgspec.DecodeError:
         return False
-    return compare(pinned, found, same_source=True, min_matches=1).same
+    return compare(expected, found, same_source=True, min_matches=1).same

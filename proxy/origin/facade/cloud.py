@@ -12,7 +12,7 @@ from proxy.origin.ranges import ByteRange
 
 # Where unfinished uploads keep their objects. Clients can neither see nor touch it.
 HIDDEN = ".warmget-uploads/"
-# As the condition of a write, in place of a pin: there must be no such object yet.
+# As the condition of a write, in place of an If-Match token: there must be no such object yet.
 ABSENT = "absent"
 
 
@@ -55,14 +55,14 @@ class Part(NamedTuple):
 
 
 class Cloud(Protocol):
-    """A `condition` is a pin, `ABSENT` or None. A body that raises must leave no object."""
+    """A `condition` is a `Blob.pin`, `ABSENT` or None. A body that raises must leave no object."""
 
     name: str  # scheme and endpoint, with no secret
 
     async def stat(self, ref: ObjectRef) -> Blob: ...
 
     async def open(self, ref: ObjectRef, byte_range: ByteRange | None, pin: str | None) -> Download:
-        """Raises `ObjectChangedError` if the pin does not hold."""
+        """Raises `ObjectChangedError` if the version `pin` is no longer current."""
 
     async def page(self, bucket: str, query: Query, token: str = "") -> Page: ...
 

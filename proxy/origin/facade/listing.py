@@ -149,7 +149,7 @@ def _first_cursor(asked: dict[str, str], most: int, *, is_v2: bool) -> Cursor:
             raise invalid_argument("The continuation token is not one of ours.") from None
         return cursor._replace(page_size=min(max(cursor.page_size, 1), _MAX_KEYS))
     after = asked.get("start-after" if is_v2 else "marker", "")
-    # A cloud that ignores where to start is caught up with in long strides.
+    # If the cloud ignores where to start, large pages get there in fewer requests.
     return Cursor(after, _MAX_KEYS if after else min(most + 1, _MAX_KEYS))
 
 

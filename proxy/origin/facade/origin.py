@@ -53,7 +53,7 @@ class CloudOrigin:
         fresh: bool = False,
     ) -> Download:
         if pin is not None and not pin.startswith(f"{self._scheme}:"):
-            raise ObjectChangedError  # another provider's pin vouches for nothing here
+            raise ObjectChangedError  # another provider's version token means nothing here
         return await self._cloud.open(_readable(ref), byte_range, pin)
 
     def list(

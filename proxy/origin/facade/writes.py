@@ -126,7 +126,7 @@ async def bytes_of(
 
 
 def _require_match(blob: Blob, condition: str) -> None:
-    """A copy job names the version by its pin."""
+    """A copy job names the version by its If-Match token."""
     tags = [normalise.etag(tag) for tag in condition.split(",")]
     if condition not in ("*", blob.pin) and blob.attributes.etag not in tags:
         raise _precondition_failed()

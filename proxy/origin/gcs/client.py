@@ -1,4 +1,4 @@
-"""Gets a request to the JSON API answered: with a live token, through hiccups."""
+"""Gets a request to the JSON API answered: with a live token, with retries."""
 
 from collections.abc import Mapping
 from contextlib import closing, suppress

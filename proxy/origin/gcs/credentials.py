@@ -31,7 +31,7 @@ class Credentials:
             return []
         found = self._found
         if not (found and found.valid):
-            # Shared, so that a crowd waits for one failure and not for one each.
+            # Shared, so that concurrent requests wait for one failure and not for one each.
             if self._renewal is None or self._renewal.done():
                 self._renewal = asyncio.ensure_future(asyncio.to_thread(self._renew))
             found = await asyncio.shield(self._renewal)
@@ -48,7 +48,7 @@ class Credentials:
             found = self._found or self._find()
             found.refresh(request)
         except (GoogleAuthError, OSError, ValueError) as error:
-            # Only its kind is told: its text may quote a token server's answer.
+            # Only its type is reported: its text may quote a token server's answer.
             message = f"The proxy has no usable Google credentials ({type(error).__name__})."
             log.warning("%s", message)
             if isinstance(error, TransportError) or getattr(error, "retryable", False):

@@ -54,9 +54,9 @@ class Gcs:
             return (await self._client.ask(Object, path, {"generation": ref.version_id})).blob()
 
     async def open(self, ref: ObjectRef, byte_range: ByteRange | None, pin: str | None) -> Download:
-        """The bytes come without the object's facts, so they are pinned to a look at those."""
+        """A download has no metadata, so that is read first and the download made conditional."""
         if pin:
-            return await self._download(ref, await self._pinned(ref, pin), byte_range)
+            return await self._download(ref, await self._blob_matching(ref, pin), byte_range)
         for _ in range(_RACES_TO_LOSE):
             try:
                 return await self._download(ref, await self.stat(ref), byte_range)
@@ -161,7 +161,7 @@ class Gcs:
                 await require_bucket(self, ref.bucket)
             raise no_such_key(ref) from None
 
-    async def _pinned(self, ref: ObjectRef, pin: str) -> Blob:
+    async def _blob_matching(self, ref: ObjectRef, pin: str) -> Blob:
         try:
             blob = self._recent.get((ref, pin)) or await self.stat(ref)
         except NotFoundError:

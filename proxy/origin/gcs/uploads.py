@@ -80,6 +80,6 @@ async def compose(
     client: Client, ref: ObjectRef, sources: Sequence[Blob], labels: Labels, condition: str | None
 ) -> Blob:
     named = [{"name": each.key, "generation": each.attributes.version} for each in sources]
-    order = {"sourceObjects": named, "destination": fields_for(labels)}
+    fields = {"sourceObjects": named, "destination": fields_for(labels)}
     path = f"{object_path(ref.bucket, ref.key)}/compose"
-    return (await client.ask(Object, path, precondition(condition), order)).blob()
+    return (await client.ask(Object, path, precondition(condition), fields)).blob()

@@ -158,7 +158,7 @@ class Connection(asyncio.BufferedProtocol):
                 raise BodyError from error
             if not response.status:
                 self._write(piece)
-            # The clock runs while the origin is slow to take, not while the client is to give.
+            # The timeout counts waiting for the origin, and not waiting for the client.
             while not response.status and (self._is_closing or not self._can_write):
                 await self._wait()
 

@@ -1,4 +1,4 @@
-"""Gets a request answered: in the bucket's region, with live credentials, through hiccups."""
+"""Gets a request answered: in the bucket's region, with live credentials, with retries."""
 
 import asyncio
 import random
@@ -15,7 +15,7 @@ from proxy.origin.s3.request import Request
 
 _FIRST_BACKOFF = 0.1
 _LONGEST_BACKOFF = 5.0
-# 501, 505 and 508 (a loop of proxies) would only be said again.
+# 501, 505 and 508 (a loop of proxies) are not retried, as the answer would be the same.
 _LASTING_STATUSES = (501, 505, 508)
 _EXPIRED_CODES = ("ExpiredToken", "TokenRefreshRequired", "InvalidToken")
 
@@ -30,7 +30,7 @@ class Client:
         self._regions: RecentBuckets[str] = RecentBuckets()
 
     async def send(self, request: Request) -> Reply:
-        """The origin's last word, which may be a refusal. Raises `OriginError` if it has none."""
+        """The final answer, which may be a refusal. Raises `OriginError` if it has none."""
         identity = await self._identities.current()
         replayable = isinstance(request.body, bytes)
         if not replayable:

@@ -106,7 +106,7 @@ class S3Origin:
         pin: str | None,
         fresh: bool,
     ) -> Reply:
-        """A successful answer about the object, and about the pinned version if there is one."""
+        """A successful answer about the object, and about the version `pin` if that is given."""
         headers = [self._via]
         if byte_range:
             headers.append(("Range", byte_range.header()))

@@ -23,7 +23,7 @@ def is_preflight(message: Message) -> bool:
 
 
 async def answer_preflight(origin: Origin, message: Message, target: Target) -> web.Response:
-    """Browsers never sign a preflight, so only the question goes in and the verdict comes out."""
+    """Browsers never sign a preflight, so only its CORS headers are passed on, each way."""
     asked = [pair for pair in message.headers.items() if pair[0] in _PREFLIGHT_HEADERS]
     async with origin.relay(Call("OPTIONS", target.bucket, target.key, (), asked)) as answer:
         if answer.status < 300:

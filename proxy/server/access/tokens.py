@@ -27,5 +27,5 @@ class Tokens:
 
 
 def _digest(token: str) -> bytes:
-    """Digests are all of one length, so comparing them does not tell a secret's."""
+    """Secrets are compared as digests, so that timing does not reveal their length."""
     return sha256(token.encode(errors="surrogateescape")).digest()

@@ -1,4 +1,4 @@
-"""Failures as AIStore tells them."""
+"""Failures in AIStore's error format."""
 
 import json
 

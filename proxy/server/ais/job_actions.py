@@ -1,4 +1,4 @@
-"""AIStore's prefetch, evict and copy, as orders for our jobs."""
+"""AIStore's prefetch, evict and copy, as specs for our jobs."""
 
 import math
 from typing import Any
@@ -15,7 +15,7 @@ from proxy.server.ais.call import Action, AisCall, invalid, parse_options
 from proxy.server.ais.names import BucketName
 from proxy.values import parse_flag
 
-# AIStore's name for each of an order's fields, where it has another.
+# AIStore's name for each of a spec's fields, where it has another.
 _AIS_NAMES = {
     "keys": "objnames",
     "latest": "latest-ver",

@@ -16,7 +16,7 @@ from proxy.server.relay.upload import invite_body
 _KINDS = {"prefetch": "prefetch-listrange", "evict": "evict-listrange", "cp": "copy-bck"}
 _ABORTED = (State.STOPPED, State.INTERRUPTED)
 _NEVER = "0001-01-01T00:00:00Z"
-# The SDK sleeps for seconds between two polls, which a short job need not cost it.
+# The SDK sleeps for seconds between polls, so a poll waits a little for a short job to end.
 _TIMEOUT_SECONDS = 0.5
 
 

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _SWEEP_SECONDS = 2.0
 # Looking at this many connections holds up the loop for well under a millisecond.
 _SWEEP_STEP = 128
-# Refused clients that are given a moment to finish sending. A close before that is a reset.
+# How many refused clients may finish sending. Closing on them sooner would cause a reset.
 _MAX_LINGERING = 64
 _WARNING_SECONDS = 60.0
 # Once this many connections have fallen to a tenth, their memory is worth a pause to give back.
@@ -44,7 +44,7 @@ class Tracked(Protocol):
     wire: Wire
 
     def state(self) -> tuple[Wait, Hashable]:
-        """What it waits for, and a value that changes whenever it gets on."""
+        """What it waits for, and a value that changes whenever it makes progress."""
 
     def refuse(self, error: S3Error) -> None: ...
 
@@ -145,7 +145,7 @@ class ConnectionLimits:
                 connection.wire.abort()
 
     def _shed(self, backlogs: list[tuple[float, int, Wire]]) -> None:
-        """Those that have been still for longest go first."""
+        """Cut off slow clients that hold too much memory, the longest stalled first."""
         excess = sum(backlog for _, backlog, _ in backlogs) - self._limits.client_memory
         if excess > 0:
             log.warning("slow clients hold more than limits.client_memory: cutting some off")

@@ -1,4 +1,4 @@
-"""Counting the requests that go to aiohttp, to know when the lane may speak again.
+"""Counting the requests that go to aiohttp, to know when the lane may answer again.
 
 A second parser reads the same bytes as aiohttp's, and only counts messages. If it meets anything
 odd, the connection stays with aiohttp for good.

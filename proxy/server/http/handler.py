@@ -1,4 +1,4 @@
-"""aiohttp's side of a connection: its limits, its errors, and each request's journal entry."""
+"""aiohttp's side of a connection: its limits, its errors, and each request's log entry."""
 
 import asyncio
 import logging

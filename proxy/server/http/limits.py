@@ -13,7 +13,7 @@ MAX_HEADER_BYTES = 2**14  # a request's target, or any one of its headers
 MAX_HEADERS = 128
 MAX_HEAD_BYTES = 2**16  # the target and the headers together
 
-# Its socket, the copy of that for sendfile, and the file that it is reading.
+# A connection needs its socket, a copy of that for sendfile, and the file that it is reading.
 _DESCRIPTORS_A_CONNECTION = 3
 # Kept for the origin's connections, fills and the index; or a quarter of all, if that is less.
 _SPARE_DESCRIPTORS = 4096
@@ -28,7 +28,7 @@ def head_too_large() -> RequestError:
 
 
 def fit_to_descriptors(limits: LimitSettings) -> LimitSettings:
-    """Out of descriptors, the server could not even say no."""
+    """Leaves descriptors spare: without any, the server could not even send a refusal."""
     descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     spare = min(descriptors // 4, _SPARE_DESCRIPTORS)
     connections = min(limits.connections, (descriptors - spare) // _DESCRIPTORS_A_CONNECTION)

@@ -18,7 +18,7 @@ def listening(settings: Settings, count: int = 1) -> Iterator[list[socket.socket
     with contextlib.ExitStack() as stack:
         try:
             family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-            _refuse_open_door(settings, str(address[0]))
+            _refuse_unprotected(settings, str(address[0]))
             sockets = [socket.create_server(address, family=family, backlog=BACKLOG)]
             if count > 1:
                 # The first was bound alone, to prove that the port is not another server's.
@@ -71,7 +71,7 @@ def _stop_pacing(listener: socket.socket) -> None:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
 
 
-def _refuse_open_door(settings: Settings, address: str) -> None:
+def _refuse_unprotected(settings: Settings, address: str) -> None:
     if not (_is_loopback(address) or settings.keys or settings.server.allow_anonymous):
         raise StartError(
             f"{settings.server.listen.host} is not a loopback address, so anyone who can reach it "

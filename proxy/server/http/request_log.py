@@ -101,7 +101,7 @@ class LoggedRequest:
         log.info("%s", text, extra={"fields": fields})
 
 
-current_request: ContextVar[LoggedRequest] = ContextVar("current_visit")
+current_request: ContextVar[LoggedRequest] = ContextVar("current_request")
 
 
 def _shown(target: str) -> str:

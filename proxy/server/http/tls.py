@@ -24,5 +24,5 @@ def tls_context(settings: ServerSettings) -> ssl.SSLContext | None:
 
 
 def _refuse_passphrase() -> NoReturn:
-    """Left to itself, OpenSSL would wait for one on the terminal."""
+    """Without this callback, OpenSSL would wait for a password on the terminal."""
     raise StartError("server.tls_key has a passphrase; give a decrypted key")

@@ -110,7 +110,7 @@ class Wire:
         self.transport.abort()
 
     def watch_for_reset(self) -> None:
-        """After the client's end of input the loop no longer reads, and so would not see one."""
+        """After the client's end of input the loop no longer reads, and would miss a reset."""
         if self.transport.is_closing():
             return
         if self.transport.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
@@ -178,7 +178,7 @@ class Wire:
         return sent
 
     def _continue(self, extent: Extent) -> int | None:
-        """None if the socket is full, and zero if the file has run dry or failed."""
+        """None if the socket is full, and zero if the file was cut short or failed."""
         if self._socket is None:
             return self.send_now(b"", extent)
         try:

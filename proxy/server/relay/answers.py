@@ -59,7 +59,7 @@ class Acknowledgement:
         status = self._answer.status
         if self._is_cut_off or self._answer.was_resent:
             return False
-        if status == 200:  # with an error in it, it is a 500 that came too late to be called one
+        if status == 200:  # S3 puts an error in a 200 if it fails after sending the status
             has_only_prologue = self._response.prepared and not self._document
             return not has_only_prologue and not _ERROR.match(self._document)
         return status < 500 or status == 501

@@ -26,7 +26,7 @@ from proxy.server.relay.payload import (
     payload_of,
 )
 
-# A payload up to this size is held whole, so that it can be sent again if the origin stumbles.
+# A payload up to this size is held whole, so that it can be sent again if the request fails.
 _SMALL_BYTES = 2**20
 # A client that falls silent ties up a connection to the origin, and keeps its key in doubt.
 _SILENCE_SECONDS = 300.0
@@ -143,7 +143,7 @@ class Upload:
 
 
 def invite_body(request: web.BaseRequest) -> None:
-    """Even an empty one: without it, botocore misreads the next answer on the connection."""
+    """Send 100 Continue even for an empty body, or botocore misreads the next answer."""
     expects = request.headers.get("Expect", "").lower() == "100-continue"
     if expects and request.version >= HttpVersion11 and request.transport is not None:
         request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")

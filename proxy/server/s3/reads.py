@@ -46,7 +46,7 @@ async def send_read(
     connection: bytes,
     translate: _Translate = lambda description: description,
 ) -> None:
-    """A failure before the head is the caller's to tell. `translate` serves another dialect."""
+    """A failure before the head is the caller's to report. `translate` serves another dialect."""
     try:
         await _send_read(cache, wire, read, connection, partial(_plan_or_recheck, read, translate))
     except _UncheckedRefusalError:
@@ -99,14 +99,14 @@ async def _send_read(
 
 
 def finish_head(head: bytes, length: int, outcome: Outcome | None = None) -> bytes:
-    """Give a planned head the request's id and the date, and tell the journal of it."""
+    """Give a planned head the request's id and the date, and note it in the request log."""
     logged = current_request.get()
     logged.answer(int(head[_STATUS]), length, outcome)
     return head + ID_LINE % logged.number + end_of_head()
 
 
 async def send_body(wire: Wire, head: bytes, read: Read, span: Span) -> None:
-    """Once the head is out, a failure can be told only by a `ConnectionError`."""
+    """Once the head is out, a failure can be reported only by a `ConnectionError`."""
     try:
         await wire.send(head, read, span)
     except S3Error as error:
