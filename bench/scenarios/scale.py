@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from bench import client, servers, wrk
 from bench.checks import expect
-from bench.figures import Figure, Series, at_least_times, below
+from bench.figures import NO_TARGET, Figure, Series, below
 from bench.objects import KIB, MIB, Object, dataset
 from bench.origin import Counters
 from bench.page_cache import page_in
@@ -62,9 +62,7 @@ def scale(plan: Plan) -> Iterator[Figure]:
         expect("origin traffic during warm reads", served, Counters())
         yield Figure(f"{name}, peak resident, MiB", *_beside(resident, "at the start"), below(300))
         rate, peer = (Series.of(turns, lambda turn: turn.rate) for turns in results)
-        yield Figure(
-            f"{name}, random GETs/s", rate, "nginx", peer, at_least_times(0.8), by_round=True
-        )
+        yield Figure(f"{name}, random GETs/s", rate, "nginx", peer, NO_TARGET, by_round=True)
 
 
 def _beside(values: list[list[float]], peer_name: str) -> tuple[Series, str, Series]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from typing import NamedTuple
 
-from proxy.cache.buckets.buckets import Bucket, Buckets
+from proxy.cache.buckets.buckets import Buckets
 from proxy.cache.download.fills import Fills
 from proxy.cache.download.passthrough import Passthrough
 from proxy.cache.download.resumable import RemoteVersion, ResumableDownload
@@ -30,7 +30,7 @@ from proxy.store.model.entry import Entry
 from proxy.store.small.records import SmallRecord
 from proxy.store.store import Store
 
-# After this many changes under one read, a single uncached GET ends the chase.
+# After this many changes under one read, it is served by one GET that is not cached.
 _RESTARTS = 3
 # A refusal that the copy could give at once waits no longer than this for a silent origin.
 _RECHECK_SECONDS = 5.0
@@ -59,17 +59,18 @@ class Cache:
         self.store = store
         self.buckets = buckets
         self.change_log = buckets.traffic.change_log
-        # Ends the work that uses the cache with no client waiting, before the cache closes.
+        # Work that no client waits for, such as jobs, registers here to end before the cache does.
         self.background = AsyncExitStack()
         self._retries = retries
         self._now = store.volume.shared.now
+        self._validity = store.volume.validity
         self._policy = store.volume.policy
         self._validator = Validator(store)
         self._flights = SingleFlight(store.volume.locks)
         self._context = ReadContext(store, self._flights, Fills(store))
         self._ranged = RangedReads(self._context)
         self._rechecks = Rechecks(store.volume.shared)
-        self.listings = Listings(store, buckets, self._validator, self.head)
+        self.listings = Listings(store, buckets, self.head)
 
     async def close(self) -> None:
         await self.background.aclose()
@@ -88,13 +89,13 @@ class Cache:
         entry = catalog.lookup(ref, in_passing=True)
         if entry is None or (whole and entry.stored != entry.size):
             return None
-        return entry if self._is_plain(ref, bucket, entry) else None
+        return entry if self._validity.allows_plain_hit(entry, bucket) else None
 
     def plain_record(self, ref: ObjectRef) -> SmallRecord | None:
-        """The same for a small object that is not hot, with no query. Raises as `SmallRecords.find`."""
+        """The same with no query, for a small object that is not hot. Raises if it would wait."""
         bucket = self.buckets.get(ref.bucket)
         record = None if bucket.always_checks else self.store.catalog.small_record(ref)
-        return record if record and self._is_plain(ref, bucket, record) else None
+        return record if record and self._validity.allows_plain_hit(record, bucket) else None
 
     def note_partial_hit(self, entry: Entry, span: Span) -> None:
         """A range of stored blocks earns its object credit, and may call for read-ahead."""
@@ -168,11 +169,6 @@ class Cache:
     def _remote(self, entry: Entry) -> RemoteVersion:
         return RemoteVersion(self._request(entry.ref), entry.facts, self._retries)
 
-    def _is_plain(self, ref: ObjectRef, bucket: Bucket, copy: Entry | SmallRecord) -> bool:
-        if bucket.properties.validates:
-            return self._validator.trusts(copy, self._request(ref))
-        return self._validator.is_settled(copy, bucket.source)
-
     async def _find(self, search: _Search) -> _Copy | None:
         request = search.request
         if self.store.catalog.may_wait(request.ref):
@@ -201,7 +197,7 @@ class Cache:
             if await self._flights.join(request.ref):
                 if self.store.catalog.lookup(request.ref):
                     continue
-                # It could not be cached. Taking turns would gain nothing, and cost a wait each.
+                # It could not be cached. Leading in turn would only make each reader wait.
                 return await self._cold(request, keep=False)
             async with self._flights.lead(request.ref):
                 entry = self.store.catalog.lookup(request.ref)

@@ -23,6 +23,7 @@ from proxy.store.shared.memory import Cell, Shared
 from proxy.store.shared.observed import Observed
 from proxy.store.shared.recency import Recency
 from proxy.store.small.records import SmallRecords
+from proxy.store.validity import Validity
 
 log = logging.getLogger(__name__)
 
@@ -39,12 +40,13 @@ class Volume:
         self.observed = Observed()
         self.policy = _POLICIES[settings.policy](self.recency)
         self._cells = self.shared.cells
-        self._stopped_at: int | None = None  # the last run, if it did so cleanly
+        self._stopped_at: int | None = None  # when the last run stopped, if it did so cleanly
         with contextlib.ExitStack() as held:
             self.directory = directory = CacheDirectory(settings.dir)
             held.callback(directory.release)
             self.files = ObjectFiles(directory)
             self.records = held.enter_context(closing(SmallRecords(directory.records)))
+            self.validity = Validity(self.shared, self.records)
             self.crash_token = held.enter_context(closing(CrashToken(directory.root)))
             self.locks = held.enter_context(closing(Locks()))
             try:
@@ -118,7 +120,7 @@ class Volume:
         return schema.connect(self.directory.index, self.settings.size)
 
     def _start(self) -> None:
-        self._outrun_last_run()
+        self._advance_clock_past_last_run()
         if self.directory.lost_change.exists():
             log.warning("the disk failed to record a change: objects are validated before use")
             # That write may still be under way.
@@ -126,11 +128,11 @@ class Volume:
         try:
             self.open_index()
         except PermissionError:
-            raise  # a mistake in the set-up, which waiting will not mend
+            raise  # a mistake in the set-up, which waiting will not cure
         except (OSError, sqlite3.Error) as error:
             Health(self.shared).failed(error)
             self.shut_index()
-            with contextlib.suppress(OSError):  # this run has none, and would not count their room
+            with contextlib.suppress(OSError):  # this run would not use the file, or count it
                 self.directory.records.unlink()
         else:
             self.records.open(self._stopped_at)
@@ -149,7 +151,7 @@ class Volume:
             elif room < self.settings.size:
                 log.warning("the disk has room for only %.1f GiB: lower cache.size", room / 2**30)
 
-    def _outrun_last_run(self) -> None:
+    def _advance_clock_past_last_run(self) -> None:
         """Had the system's clock been set back, old checks would pass for ones just made."""
         with contextlib.suppress(sqlite3.Error), closing(self._connect()) as db:
             is_behind = "SELECT 1 FROM state WHERE name = 'clock' AND value > ?"

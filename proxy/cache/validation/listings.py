@@ -2,7 +2,7 @@
 
 A job plans from a listing, so a copy that a listing contradicts must not be served unasked. Before
 the client sees a page, each such copy is doubted, just as a write through the proxy would leave it.
-A download or a HEAD that is in flight meanwhile meets the page when it lands (`Observed`).
+A download or a HEAD that is in flight meanwhile is judged by the page when it ends (`Observed`).
 """
 
 import contextlib
@@ -12,7 +12,6 @@ from functools import partial
 from proxy.cache.buckets.buckets import Bucket, Buckets
 from proxy.cache.tasks import in_parallel
 from proxy.cache.validation.listing_merge import compare_copy
-from proxy.cache.validation.validator import Validator
 from proxy.errors import S3Error
 from proxy.freshness.observation import Observation
 from proxy.origin.protocol import ObjectRef
@@ -31,13 +30,11 @@ class Listings:
         self,
         store: Store,
         buckets: Buckets,
-        validator: Validator,
         head: Callable[[ObjectRef], Awaitable[object]],
     ) -> None:
         """`head` is a client's HEAD, which validates a doubted copy."""
         self._store = store
         self._buckets = buckets
-        self._validator = validator
         self._head = head
 
     async def follow(
@@ -74,7 +71,7 @@ class Listings:
         transaction: Transaction,
     ) -> list[ObjectRef]:
         """Returns the copies that differ, but were checked after the listing was sent."""
-        observed = transaction.volume.observed
+        observed, is_settled = transaction.volume.observed, transaction.volume.validity.is_settled
         observed.record(bucket.name, batch, transaction.volume.shared.now())
         confirms = confirms and bucket.properties.max_age > 0
         by_key = {seen.key: seen for seen in batch}
@@ -91,7 +88,8 @@ class Listings:
                 overlapping.append(ref)
             elif verdict.differs and self._is_news(cached, seen):
                 changes.doubt_listed(transaction, cached.id, ref)
-            elif verdict.same and confirms and is_older and self._is_settled(bucket, cached):
+            elif verdict.same and confirms and is_older and is_settled(cached, bucket):
+                # Only if it is settled: a doubt may be about headers, which a listing lacks.
                 changes.confirm_listed(transaction, cached.id, ref, sent_at)
         return overlapping
 
@@ -103,10 +101,6 @@ class Listings:
         """
         is_first = self._store.volume.observed.is_first_report(cached.id, seen)
         return is_first or seen.size not in (None, cached.attributes.size)
-
-    def _is_settled(self, bucket: Bucket, cached: Cached) -> bool:
-        """A doubt may be about the copy's headers, of which a listing says nothing."""
-        return self._validator.is_settled(cached, bucket.source)
 
     async def _settle(self, ref: ObjectRef) -> None:
         """The page may be older than this copy, or newer if the origin was slow to begin it.

@@ -3,49 +3,36 @@
 import asyncio
 import contextlib
 
+from proxy.cache.buckets.buckets import Bucket
 from proxy.cache.buckets.change_log import what_differs
 from proxy.cache.read_request import ReadRequest
 from proxy.cache.validation.shared_heads import Check, SharedHeads
 from proxy.errors import DiskError, NotFoundError, S3Error
-from proxy.freshness.decision import Missing, Refetch, Serve, decide, oldest_good_check
+from proxy.freshness.decision import Missing, Refetch, Serve, decide
 from proxy.store.index.changes import OriginReport
-from proxy.store.maintenance.listing import Cached
 from proxy.store.model.description import Description
 from proxy.store.model.entry import Entry
 from proxy.store.model.write_fence import BY_WRITE
-from proxy.store.shared.memory import Cell
-from proxy.store.small.records import SmallRecord
 from proxy.store.store import Store
+from proxy.store.validity import Copy
 
 
 class Validator:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._cells = store.volume.shared.cells
+        self._validity = store.volume.validity
         self._checks = SharedHeads(store.volume.shared, store.volume.locks)
 
     async def close(self) -> None:
         await self._checks.close()
 
-    def is_settled(self, entry: Entry | SmallRecord | Cached, source: str) -> bool:
-        """Whether a read that does not ask for validation may do without it."""
-        return (
-            entry.source == source
-            and not entry.doubted
-            and entry.checked_at > self._cells[Cell.TRUSTED_AFTER]
-        )
+    def is_settled(self, entry: Copy, bucket: Bucket) -> bool:
+        return self._validity.is_settled(entry, bucket)
 
-    def trusts(self, entry: Entry | SmallRecord, request: ReadRequest) -> bool:
-        """Whether what we have already heard from the origin is good enough for this read."""
-        bucket = request.bucket
-        if request.fresh and not entry.fresh:
-            return False  # a cache between us and the origin may have answered from its copy
-        if entry.checked_at >= request.arrived_at:
-            return entry.source == bucket.source
-        oldest = oldest_good_check(
-            bucket.properties, latest=request.latest, arrived_at=request.arrived_at
-        )
-        return entry.checked_at >= oldest and self.is_settled(entry, bucket.source)
+    def trusts(self, entry: Copy, request: ReadRequest) -> bool:
+        """Whether the copy may serve this read with no check."""
+        bucket, arrived_at = request.bucket, request.arrived_at
+        return self._validity.trusts(entry, bucket, arrived_at, latest=request.latest)
 
     async def check(self, entry: Entry, request: ReadRequest, *, read_ahead: bool) -> Check:
         """Ask the origin and, while it answers, bring in the copy's first bytes from the disk."""
@@ -69,7 +56,7 @@ class Validator:
         except S3Error:
             bucket.traffic.validated(bucket.name, "error")
             raise
-        if entry.confirmation == (found, bucket) and self.is_settled(entry, bucket.source):
+        if entry.confirmation == (found, bucket) and self.is_settled(entry, bucket):
             bucket.traffic.validated(bucket.name, "same")
             return entry
         remote = found.attributes if found else None
@@ -79,7 +66,7 @@ class Validator:
                 assert found is not None
                 bucket.traffic.validated(bucket.name, "same")
                 description = Description.of(found)
-                if self._is_news(entry, request, description):
+                if self._is_worth_recording(entry, request, description):
                     report = OriginReport(
                         ref, bucket.source, description, check.sent_at, fresh=True
                     )
@@ -106,11 +93,13 @@ class Validator:
         if _only_others_wrote(entry, request):
             traffic.note_change(request.ref, entry.id, None)
 
-    def _is_news(self, entry: Entry, request: ReadRequest, description: Description) -> bool:
-        """Whether a later read could gain from it. Most checks need no write to the index."""
+    def _is_worth_recording(
+        self, entry: Entry, request: ReadRequest, description: Description
+    ) -> bool:
+        """Whether a later read could gain from this check. Most need no write to the index."""
         return (
             request.bucket.properties.max_age > 0
-            or not self.is_settled(entry, request.bucket.source)
+            or not self.is_settled(entry, request.bucket)
             or description.columns != entry.columns
         )
 

@@ -1,4 +1,4 @@
-"""What each of the lane's hits leaves behind: an id and a date in its head, and its counts."""
+"""Counting the lane's hits, and giving each the request id and the date that end its head."""
 
 import asyncio
 

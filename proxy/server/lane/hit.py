@@ -1,4 +1,4 @@
-"""The answers to one request line, planned once for as long as its entry's stamp stands. No I/O."""
+"""The answers to one request line, planned once and reused while its entry is current. No I/O."""
 
 import re
 import weakref
@@ -8,6 +8,7 @@ from proxy.server.lane.recogniser import parse_range
 from proxy.server.s3.object_read import ReadOptions
 from proxy.server.s3.reply import plan, plan_parts
 from proxy.store.model.entry import Entry
+from proxy.store.validity import Validity
 
 # The form that nearly every range takes. `parse_range` knows the others.
 _FIRST_TO_LAST = re.compile(rb"bytes=([0-9]{1,19})-([0-9]{1,19})")
@@ -19,16 +20,25 @@ class Hit:
     __slots__ = ("_part_head", "entry", "options", "places", "stamp", "whole")
 
     def __init__(self, entry: Entry, options: ReadOptions, places: tuple[int, int]) -> None:
-        # An entry grows with its object's size, and only the catalog bounds their memory.
+        # The reference is weak, since only the catalog bounds the memory that entries take.
         self.entry = weakref.ref(entry)
         self.stamp = entry.stamp
         self.options = options
-        self.places = places  # of the counters that it adds to
+        self.places = places  # where its hits are counted
         self.whole: Plan = plan(options, None, entry, Outcome.HIT)
         self._part_head: bytes | None = None
 
+    def current_entry(self, validity: Validity) -> Entry | None:
+        """The entry that this was planned for, unless that has changed or left the hot map."""
+        entry = self.entry()
+        return entry if entry and entry.stamp == self.stamp and validity.is_current(entry) else None
+
     def plan_range(self, entry: Entry, wanted: bytes) -> Plan:
-        """As `plan`, for this Range header."""
+        """What `plan` gives for this Range header.
+
+        The usual form fills in a head that `plan` made once. Calling it anew for each range would
+        add about 7% to a 4 KiB hit.
+        """
         if self._part_head is None:
             self._part_head = plan_parts(self.options, entry, Outcome.HIT) or b""
         if self._part_head and (bounds := _FIRST_TO_LAST.fullmatch(wanted)):

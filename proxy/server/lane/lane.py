@@ -3,9 +3,10 @@
 aiohttp spends several times as long on a request as a hit takes. So the lane sees each read from
 an idle connection first, and takes it if it holds exactly one whole GET or HEAD of an object. A
 plain hit is answered at once, with no task; any other read by the same `answer_read` as on
-aiohttp's path. At the least doubt the lane declines, having written nothing.
+aiohttp's path. The lane declines whatever is unusual, before it has written anything.
 
-The ways to a plain hit are tried from the cheapest: a shortcut, a precedent, a card, the entry.
+The ways to a plain hit are tried from the cheapest: a cached response, a small-object record (by
+the key alone, or else by the parsed line), and the entry. `store/validity.py` says when each holds.
 """
 
 from proxy.cache.cache import Cache
@@ -24,11 +25,7 @@ from proxy.server.lane.small_hits import SmallHits
 from proxy.server.s3.object_read import ObjectRead
 from proxy.server.s3.reads import Rest, answer_read, send_body
 from proxy.store.disk.files import Extent
-from proxy.store.index.catalog import UNSTAMPED
 from proxy.store.model.entry import Entry
-from proxy.store.shared.memory import Cell
-
-_RESTAMPED_AT = Cell.RESTAMPED_AT
 
 
 class Lane:
@@ -41,10 +38,9 @@ class Lane:
         self._has_keys = gate.keyring is not None
         self._accounting = HitAccounting(cache, request_log)
         self._small_hits = SmallHits(cache, self._accounting, self._answer)
-        self._key_only = KeyOnlyHits(cache, self._accounting)
-        self._stamps = cache.store.volume.shared.stamps
-        self._cells = cache.store.volume.shared.cells
-        self._response_cache = ResponseCache(cache.store.volume.shared)
+        self._key_only = KeyOnlyHits(self._small_hits)
+        self._validity = cache.store.volume.validity
+        self._response_cache = ResponseCache()
         self._blocks = cache.store.blocks
         self._policy = cache.store.volume.policy
         self._hit_places = cache.buckets.traffic.hit_places
@@ -55,9 +51,7 @@ class Lane:
         if pattern is None:
             return False
         cached: CachedResponse | None = pattern.responses.get(request_key)
-        if cached is None or not (
-            cached.era == self._cells[_RESTAMPED_AT] or self._response_cache.renew(cached)
-        ):
+        if cached is None or not self._validity.is_current(cached):
             return self._serve_line(wire, pattern, holes, request_key)
         if self._has_keys and not self._recogniser.admits(cached.line, pattern, holes):
             return False
@@ -75,7 +69,7 @@ class Lane:
         if line is None:
             return False
         if line.memo is None:
-            if self._request_log.logs_access:  # a plain hit would leave no line
+            if self._request_log.logs_access:  # only the general path writes the access log
                 return self._answer(wire, line, wanted)
             if answer := self._small_hits.serve(wire, line, wanted):
                 if wanted is None:
@@ -87,8 +81,8 @@ class Lane:
         self, wire: Wire, line: Line, wanted: bytes | None, responses: Responses, request_key: bytes
     ) -> bool | Rest:
         hit: Hit | None = line.memo
-        entry = None if hit is None else hit.entry()
-        if hit is None or entry is None or not hit.stamp == entry.stamp == self._stamps[entry.slot]:
+        entry = hit.current_entry(self._validity) if hit else None
+        if hit is None or entry is None:
             if (found := self._find(line)) is None:
                 return self._answer(wire, line, wanted)
             hit, entry = found
@@ -124,10 +118,9 @@ class Lane:
             if options.latest or (entry := self._cache.plain_hit(ref, whole=False)) is None:
                 return None
             hit = Hit(entry, options, self._hit_places(ref.bucket))
-            bucket = self._buckets.get(ref.bucket)  # again, now that the stamp has been read
-            checks = bucket.always_checks or bucket.properties.validates
-            if entry.stamp != UNSTAMPED and not checks and self._recogniser.keep(line):
-                line.memo = hit  # time alone cannot end it, and all else changes the stamp
+            bucket = self._buckets.get(ref.bucket)
+            if self._validity.may_remember_answer(entry, bucket) and self._recogniser.keep(line):
+                line.memo = hit
         except S3Error:
             return None
         return hit, entry

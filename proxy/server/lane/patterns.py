@@ -30,7 +30,7 @@ _Interpret = Callable[[tuple[str, ...]], Meaning | None]
 
 
 class Pattern(Generic[Meaning]):
-    """The end of a request, from its version on."""
+    """The bytes of a request from its HTTP version on, with holes for the values that vary."""
 
     def __init__(
         self, pairs: _Pairs, holes: set[str], interpret: _Interpret[Meaning], telling: Set[str]
@@ -54,9 +54,11 @@ class Pattern(Generic[Meaning]):
         self.constants = tuple(value for name, value in self.headers.items() if name not in holes)
         holes_first = sorted(self.headers, key=lambda name: name not in holes)
         self.meaning = interpret(tuple(holes_first))
-        self.telling = [n for n, name in enumerate(holes_first[: len(holes)]) if name in telling]
-        self.telling_bytes = sum(len(self.headers[name]) for name in holes & telling)
-        # What the lane learns of this pattern, and forgets with it.
+        self.significant = [
+            n for n, name in enumerate(holes_first[: len(holes)]) if name in telling
+        ]
+        self.significant_bytes = sum(len(self.headers[name]) for name in holes & telling)
+        # The lane's cached responses and key-only templates, which go when this pattern does.
         self.responses: dict[bytes, Any] = {}
         self.key_only: dict[bytes, Any] = {}
 
@@ -72,14 +74,15 @@ class Patterns(Generic[Meaning]):
         self._by_length: dict[int, list[Pattern[Meaning]]] = {}
 
     def match(self, data: bytes, start: int) -> tuple[Meaning | None, Values]:
-        """The headers' meaning and values, if from the `VERSION` at `start` on there is no more."""
+        """The meaning and values of the headers that follow the `VERSION` at `start`, if any."""
         pattern, holes, _ = self.find(data[start:])
         return (pattern.meaning, holes + pattern.constants) if pattern else (None, ())
 
     def find(self, data: bytes) -> tuple[Pattern[Meaning] | None, Values, bytes]:
-        """The pattern, what fills its holes, and the gist: the line, then the holes that tell.
+        """The request's pattern, the values in its holes, and its key.
 
-        Two requests with one pattern and one gist ask for the same.
+        The key is the request line followed by those values that can change the answer. So two
+        requests with the same pattern and the same key ask for the same thing.
         """
         start, end = data.find(VERSION), len(data)
         if start < 0 or end > MAX_HEADER_BYTES:
@@ -90,7 +93,7 @@ class Patterns(Generic[Meaning]):
                 if not b"".join(holes).translate(_MARK_UNPRINTABLE).isascii():
                     return _NO_MATCH
                 request_key = data[:start]
-                for place in pattern.telling:
+                for place in pattern.significant:
                     request_key += holes[place]
                 return pattern, holes, request_key
         return self.find(data) if self._learn(data, start) else _NO_MATCH

@@ -1,4 +1,4 @@
-"""Telling whether one read from a socket is exactly one simple read that may come in.
+"""Telling whether one read from a socket is exactly one simple read that is allowed.
 
 It refuses nobody. Whatever is not plainly allowed is left to the router, which says why.
 """
@@ -35,7 +35,7 @@ _DECLINED_HEADERS = frozenset(
 )
 _READ_HEADERS = frozenset({"host", "connection", *OPTION_HEADERS})
 _MAX_PORT = 65535
-_MAX_KEPT = 2**14  # lines and manners together
+_MAX_KEPT = 2**14  # lines and sets of read headers together
 _MAX_KEPT_BYTES = 512  # of each
 
 # A named tuple's own constructor takes twice as long.
@@ -92,7 +92,7 @@ class Line(msgspec.Struct, eq=False):
     query: bytes
     text: bytes = b""
     read_headers: ReadHeaders | None = None
-    memo: Any = None  # for the lane
+    memo: Any = None  # the lane's planned `Hit`, if it has one
 
 
 class Recogniser:
@@ -103,7 +103,7 @@ class Recogniser:
         self._kept: deque[tuple[dict[Any, Any], object]] = deque()
 
     def recognise(self, data: bytes) -> tuple[Line | None, ByteRange | None]:
-        """Both steps at once. The lane takes the second only if it has no shortcut."""
+        """`Patterns.find` and then `read`. The lane looks for a cached response between them."""
         pattern, holes, request_key = self.patterns.find(data)
         line, wanted = self.read(pattern, holes, request_key) if pattern else (None, None)
         return line, parse_range(wanted)
@@ -115,11 +115,10 @@ class Recogniser:
         shape, values = pattern.meaning, holes + pattern.constants
         if shape is None:
             return None, None
-        text = request_key[: len(request_key) - pattern.telling_bytes]
+        text = request_key[: len(request_key) - pattern.significant_bytes]
         try:
-            read_headers = shape.known_headers.get(shape.option_values(values)) or self._learn(
-                shape, values
-            )
+            known = shape.known_headers.get(shape.option_values(values))
+            read_headers = known or self._learn(shape, values)
             line = read_headers.lines.get(text) or _parse_line(text, read_headers)
         except S3Error:
             return None, None
@@ -140,7 +139,7 @@ class Recogniser:
         return True
 
     def keep(self, line: Line) -> bool:
-        """Return this very line when it comes again, until newer ones crowd it out.
+        """Return this very line when it comes again, until newer ones displace it.
 
         False if it, or the headers that bear on it, are too long for that.
         """
@@ -170,7 +169,7 @@ class Recogniser:
 def forget(home: dict[Any, Any], key: object) -> object:
     forgotten = home.pop(key, None)
     if not home:
-        home.clear()  # which alone gives back its table
+        home.clear()  # an empty dict keeps its table's memory until it is cleared
     return forgotten
 
 

@@ -1,7 +1,7 @@
-"""Checking signatures at the lane's pace.
+"""Checking signatures quickly enough for the hit lane.
 
 For a second at a time, a client's requests differ only in their path, their signature and a few
-header values. All else is parsed and checked once, and kept as a stencil: the canonical request,
+header values. All else is parsed and checked once, and kept as a template: the canonical request,
 with holes. Each request fills the holes and has its own signature computed. No verdict is kept.
 """
 
@@ -44,7 +44,7 @@ class _Template(NamedTuple):
 class SignatureChecker:
     def __init__(self, keyring: Keyring) -> None:
         self._keyring = keyring
-        self._template = lru_cache(maxsize=2**10)(self._cut)
+        self._template = lru_cache(maxsize=2**10)(self._make_template)
 
     def verify(
         self,
@@ -55,7 +55,7 @@ class SignatureChecker:
         headers: Values,
         now: float,
     ) -> Grant:
-        """As `Keyring.verify`, which has the last word on whatever fits no stencil."""
+        """As `Keyring.verify`, which has the last word on whatever fits no template."""
         if layout.fixed:
             authorization, date, payload_hash = layout.fixed(headers)
             preamble = authorization[:-_SIGNATURE_LENGTH]
@@ -70,7 +70,7 @@ class SignatureChecker:
         message = Message(method.decode(), path.decode(), parse_query(query.decode()), texts)
         return self._keyring.verify(message, now).grant
 
-    def _cut(
+    def _make_template(
         self,
         method: bytes,
         query: bytes,

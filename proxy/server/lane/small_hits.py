@@ -1,4 +1,4 @@
-"""The lane's hits on small objects that are not hot: answered from a card, and then forgotten."""
+"""The lane's hits on small objects that are not hot: answered from their records, with no query."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from proxy.errors import S3Error
 from proxy.server.http.wire import Wire
 from proxy.server.lane.accounting import HitAccounting
 from proxy.server.lane.recogniser import Line, parse_range
+from proxy.server.s3.object_read import ObjectRead
 from proxy.server.s3.reads import Rest
 from proxy.server.s3.reply import plan
 
@@ -34,9 +35,16 @@ class SmallHits:
     def serve(self, wire: Wire, line: Line, wanted: bytes | None) -> bool | Rest:
         """As `Lane.serve`."""
         try:
-            response = self._respond(line, wanted, may_open=not self._waits.are_long)
+            response = self._respond(line.read, wanted, may_open=not self._waits.are_long)
         except BlockingIOError:
             return self._serve_from_disk(wire, line, wanted)
+        if response:
+            wire.write(response)
+        return response is not None
+
+    def serve_if_ready(self, wire: Wire, read: ObjectRead) -> bool:
+        """Answer a read of a whole object, if it is a plain hit that needs no waiting."""
+        response = None if self._waits.are_long else self._respond_if_ready(read, None)
         if response:
             wire.write(response)
         return response is not None
@@ -44,25 +52,25 @@ class SmallHits:
     async def _serve_from_disk(self, wire: Wire, line: Line, wanted: bytes | None) -> None:
         response = None
         if not self._waits.are_long:
-            await asyncio.sleep(0)  # the first try set the disk going, and may have been enough
-            response = self._respond_if_ready(line, wanted)
+            await asyncio.sleep(0)  # the first try started the read, which may be done by now
+            response = self._respond_if_ready(line.read, wanted)
         if response is None:
             await self._lookahead.page_in_record(line.read.ref)
-            response = self._respond_if_ready(line, wanted)
+            response = self._respond_if_ready(line.read, wanted)
         if response is None:  # it is damaged, or has just changed
             await self._answer_otherwise(wire, line, wanted)
         else:
             await wire.send_bytes(response)
 
-    def _respond_if_ready(self, line: Line, wanted: bytes | None) -> bytes | None:
+    def _respond_if_ready(self, read: ObjectRead, wanted: bytes | None) -> bytes | None:
         try:
-            return self._respond(line, wanted, may_open=True)
+            return self._respond(read, wanted, may_open=True)
         except BlockingIOError:
             return None
 
-    def _respond(self, line: Line, wanted: bytes | None, may_open: bool) -> bytes | None:
-        """None if this is no plain hit by a card. Raises `BlockingIOError` if it needs the disk."""
-        ref, _, options = line.read
+    def _respond(self, read: ObjectRead, wanted: bytes | None, may_open: bool) -> bytes | None:
+        """None unless it is a plain hit by a record. Raises `BlockingIOError` if it must wait."""
+        ref, _, options = read
         try:
             if options.latest or (record := self._cache.plain_record(ref)) is None:
                 return None

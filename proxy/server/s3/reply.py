@@ -52,10 +52,8 @@ def plan(
 
 
 def plan_whole(options: ReadOptions, description: Outline, outcome: Outcome) -> bytes:
-    """The head that `plan` gives a read with no range, no conditions and no overrides."""
-    checksum_lines = description.checksum_lines if options.wants_checksums else b""
-    lines = description.lines + description.whole_lines + checksum_lines
-    return _WHOLE % (description.size, lines, _X_CACHE[outcome])
+    """The head of the answer to a read with no range."""
+    return plan(options, None, description, outcome)[0]
 
 
 def plan_parts(options: ReadOptions, description: Outline, outcome: Outcome) -> bytes | None:

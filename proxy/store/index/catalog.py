@@ -1,4 +1,4 @@
-"""Looking entries up: a bounded map of hot ones, and the cards, in front of the index."""
+"""Looking entries up: a bounded map of hot ones, and small-object records, before the index."""
 
 import itertools
 import random
@@ -12,6 +12,7 @@ from proxy.store.disk.waits import DiskWaits
 from proxy.store.index.writer import Connection
 from proxy.store.model.entry import BY_NAME, COLUMNS, Entry, Row
 from proxy.store.small.records import MAX_RECORD_BYTES, SmallRecord
+from proxy.store.validity import UNSTAMPED
 from proxy.store.volume import Volume
 
 # Up to this size a hot entry keeps its body in memory, where one write beats sendfile.
@@ -20,11 +21,10 @@ SMALL_BODY = 2**15
 # A full map takes in one newcomer in this many. A hot object soon gets in, and reads of a dataset
 # far larger than the map do not pay for churning it.
 ONE_IN = 16
-UNSTAMPED = -1
 
 _HOT_BYTES = 64 * 2**20
 _ENTRY_BYTES = 1600  # an `Entry` with typical headers, and its place in the map
-# A miss looks several times before it fetches.
+# Absent keys are remembered too, since a miss looks its key up several times before it fetches.
 _MAX_ABSENT = 4096
 
 # An object that is read again within this many reads would be likely to last in the map.
@@ -47,7 +47,7 @@ def _weight(entry: Entry) -> int:
 class Catalog:
     def __init__(self, volume: Volume, health: Health) -> None:
         self._shared = volume.shared
-        self._stamps = volume.shared.stamps
+        self._validity = volume.validity
         self._health = health
         self._records = volume.records
         self._record_buffer = bytearray(MAX_RECORD_BYTES)
@@ -57,7 +57,7 @@ class Catalog:
         self._hot: OrderedDict[ObjectRef, Entry] = OrderedDict()
         self._hot_bytes = 0
         self._is_full = False
-        self._turned_away = itertools.cycle(range(ONE_IN))
+        self._admission_cycle = itertools.cycle(range(ONE_IN))
         self._absent: dict[ObjectRef, int] = {}  # with the stamp under which each was not found
 
     def close(self) -> None:
@@ -66,13 +66,14 @@ class Catalog:
     def lookup(self, ref: ObjectRef, *, in_passing: bool = False) -> Entry | None:
         """The object's entry. An index that cannot be read has none.
 
-        One looked up `in_passing` seldom enters a full map, and is then good for this moment only.
+        With `in_passing`, a full map seldom takes the entry in. One that it does not take is
+        `UNSTAMPED`: the caller may use it now, but not remember it.
         """
         known = self._hot.get(ref)
-        if known is not None and known.stamp == self._stamps[known.slot]:
+        if known is not None and self._validity.is_current(known):
             return known
         slot = self._shared.slot(ref)
-        stamp = self._stamps[slot]  # before the row, so that a change between the two shows
+        stamp = self._validity.stamp_in(slot)
         if self._absent.get(ref) == stamp:
             return None
         try:
@@ -83,7 +84,7 @@ class Catalog:
                     return known
                 self._forget(ref)
             if row is not None:
-                if in_passing and self._is_full and next(self._turned_away):
+                if in_passing and self._is_full and next(self._admission_cycle):
                     return Entry(ref, row, slot, UNSTAMPED)
                 return self._remember(Entry(ref, row, slot, stamp))
         except DISK_FAILURES as error:
@@ -100,7 +101,7 @@ class Catalog:
         record = self._records.find(ref, self._record_buffer)
         if record is None or self._recency.idle(record.id) > _HOT_GAP:
             return record
-        # By lot, since a count would pass over the same objects in each lap of a loop.
+        # Chosen at random, since a counter would skip the same objects in every pass of a loop.
         if not (self._waits.are_long or random.randrange(ONE_IN)):
             self.lookup(ref)
         return None if ref in self._hot else record
@@ -108,7 +109,7 @@ class Catalog:
     def may_wait(self, ref: ObjectRef) -> bool:
         """Whether looking this up is likely to hold up the event loop.
 
-        A cache too small for cards has an index that stays in memory.
+        A cache too small to keep small-object records has an index that stays in memory.
         """
         return self._waits.are_long and self._records.are_kept and ref not in self._hot
 
@@ -122,7 +123,7 @@ class Catalog:
 
     def refresh(self, entry: Entry) -> None:
         """Bring an entry that a reader holds up to date, or mark it as gone."""
-        stamp = self._stamps[entry.slot]
+        stamp = self._validity.stamp_in(entry.slot)
         if entry.gone or entry.stamp == stamp:
             return
         try:

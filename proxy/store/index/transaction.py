@@ -22,22 +22,22 @@ class Transaction:
         self.volume = volume
         self._changed: dict[ObjectRef, int] = {}
         self._created: list[int] = []
-        self._thinned: set[int] = set()
-        self._sequels: list[Callable[[], None]] = []
+        self._folders_to_prune: set[int] = set()
+        self._callbacks: list[Callable[[], None]] = []
 
     def changed(self, ref: ObjectRef) -> int:
         """Have every worker read this object's row again. Returns the stamp that will say so."""
-        self.volume.records.withdraw(ref)
+        stamp = self.volume.validity.before_commit(ref)
         self._changed.pop(ref, None)  # of two changes in one slot, the later must be stamped last
-        stamp = self._changed[ref] = self.volume.shared.now()
+        self._changed[ref] = stamp
         return stamp
 
     @property
     def changed_refs(self) -> Collection[ObjectRef]:
         return self._changed.keys()
 
-    def after_commit(self, sequel: Callable[[], None]) -> None:
-        self._sequels.append(sequel)
+    def after_commit(self, callback: Callable[[], None]) -> None:
+        self._callbacks.append(callback)
 
     def create_file(self, entry_id: int) -> BlockFile:
         self._created.append(entry_id)
@@ -46,7 +46,7 @@ class Transaction:
     def delete(self, entry_id: int, ref: ObjectRef) -> None:
         self.volume.files.delete(entry_id)
         self.db.execute("DELETE FROM entries WHERE id = ?", (entry_id,))
-        self._thinned.add(entry_id >> FOLDER_BITS)
+        self._folders_to_prune.add(entry_id >> FOLDER_BITS)
         self.changed(ref)
 
     def delete_where(self, condition: str, *values: object, most: int = -1) -> int:
@@ -66,13 +66,12 @@ class Transaction:
             self._undo()
             raise
         finally:
-            # After the commit: a worker that reads the new stamp must find the new row.
             for ref, stamp in self._changed.items():
-                self.volume.shared.restamp(ref, stamp)
-        for folder in self._thinned:
+                self.volume.validity.after_commit(ref, stamp)
+        for folder in self._folders_to_prune:
             self.volume.files.prune(folder)
-        for sequel in self._sequels:
-            sequel()
+        for callback in self._callbacks:
+            callback()
 
     def _undo(self) -> None:
         with contextlib.suppress(sqlite3.Error):  # SQLite may have rolled back by itself

@@ -29,18 +29,17 @@ class Cell:
     JOBS_SIZE = 7  # what jobs' records and lists took on disk, when last measured
     EVICTIONS = 8  # these two change only within a transaction, so one writer at a time
     EVICTED_BYTES = 9
-    RESTAMPED_AT = 10  # while this is unchanged, so is every stamp
-    COUNT = 11
+    COUNT = 10
 
 
 class Shared:
     def __init__(self) -> None:
         self.cells = shared_integers(Cell.COUNT)
-        # What a worker remembers of an object holds while the stamp in its slot is unchanged.
+        # They tell a worker that a row has changed. `store/validity.py` has the rules.
         self.stamps = shared_integers(_STAMP_SLOTS)
-        self.answers = MessageTable()  # to validating HEADs
-        # Of ranged reads: what each object may yet fetch, how long the run is that ends at an
-        # offset, and which ranges were passed through unstored.
+        self.answers = MessageTable()  # the origin's answers to validating HEADs
+        # For ranged reads: how many more bytes each object may fetch, the length of the sequential
+        # run that ends at an offset, and which ranges were passed through without being stored.
         self.credits, self.runs, self.passed = HintTable(), HintTable(), HintTable()
         self.rechecks = HintTable()  # when a key was validated before a 412 or a 416
         self._condemned = shared_integers(_CONDEMNED_SLOTS)
@@ -51,7 +50,7 @@ class Shared:
         return time.monotonic_ns() + self._clock_offset
 
     def advance_to(self, moment: int) -> None:
-        """Only before the workers fork."""
+        """Move the clock on to this time, if it is behind. Call it before the workers fork."""
         self._clock_offset += max(moment - self.now(), 0)
 
     @staticmethod
@@ -60,11 +59,9 @@ class Shared:
 
     def restamp(self, ref: ObjectRef, stamp: int) -> None:
         self.stamps[self.slot(ref)] = stamp
-        self.cells[Cell.RESTAMPED_AT] = self.now()
 
     def restamp_all(self) -> None:
         self.stamps[:] = memoryview(struct.pack("q", self.now()) * _STAMP_SLOTS).cast("q")
-        self.cells[Cell.RESTAMPED_AT] = self.now()
 
     def condemn(self, entry_id: int) -> None:
         """Tell an entry's readers that its bytes were bad, and not merely evicted."""
