@@ -14,10 +14,6 @@ class Observation(msgspec.Struct, frozen=True, gc=False):
     version: str | None = None
     last_modified: str = ""  # as it was sent
 
-    def repeats(self, cached: Attributes) -> bool:
-        """Whether it says just what we have: a quick test that spares most comparisons."""
-        return self.etag == cached.etag and self.size == cached.size and self.version is None
-
     def attributes(self, cached: Attributes) -> Attributes:
         """To compare with the copy's. A size that is not stated cannot differ."""
         return Attributes(cached.size if self.size is None else self.size, self.version, self.etag)

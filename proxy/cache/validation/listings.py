@@ -17,11 +17,11 @@ from proxy.freshness.observation import Observation
 from proxy.origin.protocol import ObjectRef
 from proxy.store.index import changes
 from proxy.store.index.transaction import Transaction
-from proxy.store.maintenance.listing import Cached, find_cached
+from proxy.store.maintenance.listing import Cached, find_cached, find_differing
 from proxy.store.store import Store
 
-# Keys in one transaction. Other changes to the index wait for it.
-_BATCH = 250
+# Keys in one transaction, for which other changes wait. Confirming a copy rewrites its row.
+_BATCH, _CONFIRMING_BATCH = 500, 64
 _HEADS_AT_ONCE = 16
 
 
@@ -46,7 +46,7 @@ class Listings:
         """
         if not bucket.properties.follow_listings:
             return
-        confirms = may_confirm and bucket.properties.validates
+        is_fresh = may_confirm and bucket.properties.validates
         overlapping: list[ObjectRef] = []
 
         async def compare_all() -> None:
@@ -54,9 +54,11 @@ class Listings:
                 alias = self._buckets.get(name)
                 if not alias.properties.follow_listings:
                     continue
+                confirms = is_fresh and alias.properties.max_age > 0
                 compare = partial(self._compare, alias, sent_at, confirms)
-                for start in range(0, len(seen), _BATCH):
-                    batch = seen[start : start + _BATCH]
+                step = _CONFIRMING_BATCH if confirms else _BATCH
+                for start in range(0, len(seen), step):
+                    batch = seen[start : start + step]
                     overlapping.extend(await self._store.change(partial(compare, batch)))
 
         await self._store.insist(compare_all())
@@ -73,13 +75,14 @@ class Listings:
         """Returns the copies that differ, but were checked after the listing was sent."""
         observed, is_settled = transaction.volume.observed, transaction.volume.validity.is_settled
         observed.record(bucket.name, batch, transaction.volume.shared.now())
-        confirms = confirms and bucket.properties.max_age > 0
         by_key = {seen.key: seen for seen in batch}
         overlapping = []
-        for cached in find_cached(transaction.db, bucket.name, list(by_key)):
+        if confirms:
+            copies = find_cached(transaction.db, bucket.name, list(by_key))
+        else:
+            copies = find_differing(transaction.db, bucket.name, batch)
+        for cached in copies:
             seen = by_key[cached.key]
-            if not confirms and seen.repeats(cached.attributes):
-                continue
             ref = ObjectRef(bucket.name, cached.key)
             verdict = compare_copy(bucket, cached, seen.attributes(cached.attributes))
             is_older = cached.checked_at < sent_at

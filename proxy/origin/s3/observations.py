@@ -4,8 +4,11 @@ Unlike our own listings, these come in whatever form the client asked for.
 """
 
 import re
+from itertools import repeat
 from urllib.parse import unquote_plus
 from xml.etree.ElementTree import Element
+
+import msgspec
 
 from proxy.freshness import normalise
 from proxy.freshness.observation import Observation
@@ -14,6 +17,45 @@ from proxy.origin.protocol import Headers
 _LISTINGS = ("ListBucketResult", "ListVersionsResult", "ListObjectVersionsResult")
 _ATTRIBUTES = ("GetObjectAttributesResponse", "GetObjectAttributesOutput")
 _TOTAL_SIZE = re.compile(r"/([0-9]{1,19})$")
+
+# Reading this much at once holds up the event loop for a few milliseconds.
+_USUAL_PAGE_BYTES = 2**20
+_USUAL_START = re.compile(
+    r'(<\?xml version="1.0"( encoding="(?i:UTF-8)")?\?>\s*)?<ListBucketResult[ >]'
+)
+_QUOTE = '(?:&quot;|&#34;|")'
+# Each matches a value only where it needs no unescaping and no normalising.
+_USUAL_FIELDS = [
+    re.compile(pattern)
+    for pattern in (
+        "<Key>([^<&\r]*)</Key>",
+        "<Size>([0-9]{1,19})</Size>",
+        f"<ETag>{_QUOTE}([0-9a-f-]+){_QUOTE}</ETag>",
+        "<LastModified>([^<&\r]*)</LastModified>",
+    )
+]
+
+
+def observe_usual_page(page: bytes) -> list[Observation] | None:
+    """A page of ListObjects with nothing unusual in it; None for any other document.
+
+    The client waits for this, and an XML parser takes six times as long over the same page.
+    """
+    if len(page) > _USUAL_PAGE_BYTES or b"<!" in page:
+        return None
+    try:
+        text = page.decode().rstrip()
+    except UnicodeError:
+        return None
+    if not (_USUAL_START.match(text) and text.endswith("</ListBucketResult>")):
+        return None
+    keys, sizes, etags, times = columns = [field.findall(text) for field in _USUAL_FIELDS]
+    count = text.count("</Contents>")
+    if any(len(column) != count for column in columns):
+        return None
+    if "<EncodingType>url<" in text:
+        keys = list(map(_decoded, keys))
+    return list(map(Observation, keys, map(int, sizes), etags, repeat(None), times))
 
 
 def observe_headers(key: str, headers: Headers) -> Observation | None:
@@ -65,7 +107,7 @@ class DocumentObserver:
             return [Observation(self._key, size, etag)]
         if fields.get("EncodingType") != "url":  # a page may say so only at its end
             return self._listed
-        return [_decoded(each) for each in self._listed]
+        return [msgspec.structs.replace(each, key=_decoded(each.key)) for each in self._listed]
 
     @property
     def is_known_kind(self) -> bool:
@@ -77,8 +119,5 @@ def _size(text: str | None) -> int | None:
     return int(text) if text.isdecimal() and len(text) < 20 else None
 
 
-def _decoded(seen: Observation) -> Observation:
-    if "%" not in seen.key and "+" not in seen.key:
-        return seen
-    key = unquote_plus(seen.key)
-    return Observation(key, seen.size, seen.etag, seen.version, seen.last_modified)
+def _decoded(key: str) -> str:
+    return unquote_plus(key) if "%" in key or "+" in key else key

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 from proxy.cache.buckets.buckets import Bucket
 from proxy.cache.validation.listings import Listings
+from proxy.freshness.observation import Observation
 from proxy.origin.facade.listing import PARAMETERS
 from proxy.origin.protocol import Answer, Call, Chunk
 from proxy.origin.s3.elements import XML_ERRORS, ElementReader
-from proxy.origin.s3.observations import DocumentObserver, observe_headers
+from proxy.origin.s3.observations import DocumentObserver, observe_headers, observe_usual_page
 from proxy.origin.s3.page import MAX_PAGE_BYTES
 
 log = logging.getLogger(__name__)
@@ -45,35 +46,33 @@ def is_listing(call: Call) -> bool:
 async def _held_body(
     listings: Listings, bucket: Bucket, call: Call, answer: Answer, sent_at: int
 ) -> AsyncIterator[Chunk]:
-    observer, body = DocumentObserver(call.key), aiter(answer.body)
-    held: list[Chunk] = []
-    fault = await _read(body, observer, held)
-    if observer.is_known_kind:
-        may_confirm = is_listing(call) and not fault
-        await listings.follow(bucket, observer.observations(), sent_at, may_confirm=may_confirm)
-    else:
-        fault = (fault or "it is some other kind of document") if is_listing(call) else None
-    if fault:
+    body, held = aiter(answer.body), bytearray()
+    while len(held) <= MAX_PAGE_BYTES and (chunk := await anext(body, None)) is not None:
+        held += chunk
+    seen, fault = await _read(call, bytes(held))
+    await listings.follow(bucket, seen, sent_at, may_confirm=is_listing(call) and not fault)
+    if fault and (seen or is_listing(call)):
         log.warning("a listing of %s is relayed unread, since %s", bucket.name, fault)
         bucket.traffic.listing_unread()
-    yield b"".join(held)
-    held.clear()
+    yield memoryview(held)
     async for chunk in body:
         yield chunk
 
 
-async def _read(
-    body: AsyncIterator[Chunk], observer: DocumentObserver, held: list[Chunk]
-) -> str | None:
-    """Parse the body, and keep its bytes in `held`. Returns why it stopped short, if it did."""
-    reader, length = ElementReader(observer.take), 0
+async def _read(call: Call, document: bytes) -> tuple[list[Observation], str | None]:
+    """What could be read of the document, and why that is not all of it, if it is not."""
+    if not call.key and (seen := observe_usual_page(document)) is not None:
+        return seen, None
+    observer, fault = DocumentObserver(call.key), None
+    reader = ElementReader(observer.take)
     try:
-        async for chunk in body:
-            held.append(chunk)
-            if (length := length + len(chunk)) > MAX_PAGE_BYTES:
-                return f"it has more than {MAX_PAGE_BYTES} bytes"
-            await reader.feed(chunk)
-        reader.finish()
+        await reader.feed(document[:MAX_PAGE_BYTES])
+        if len(document) > MAX_PAGE_BYTES:
+            fault = f"it has more than {MAX_PAGE_BYTES} bytes"
+        else:
+            reader.finish()
     except XML_ERRORS as error:
-        return f"it is malformed ({error})"
-    return None
+        fault = f"it is malformed ({error})"
+    if not observer.is_known_kind:
+        return [], fault or "it is some other kind of document"
+    return observer.observations(), fault

@@ -4,10 +4,13 @@ import asyncio
 import sqlite3
 from collections.abc import AsyncGenerator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
+from operator import attrgetter
 
 import msgspec
 
 from proxy.freshness.attributes import Attributes
+from proxy.freshness.observation import Observation
 from proxy.store.disk.health import DISK_FAILURES
 from proxy.store.index.writer import Connection
 from proxy.store.model.entry import DamagedRowError
@@ -48,18 +51,37 @@ class Cached(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return self.stored == self.attributes.size
 
 
+_COMPARED = attrgetter("key", "size", "etag", "version")
 _DECODER = msgspec.json.Decoder(list[Cached], strict=False)
 
 
 def find_cached(db: sqlite3.Connection, bucket: str, keys: Sequence[str]) -> list[Cached]:
     """The records of those of the keys that are cached. May block."""
     places = ", ".join("?" * len(keys))
-    query = f"SELECT {_RECORDS} FROM entries WHERE bucket = ? AND key IN ({places})"
-    (records,) = db.execute(f"{query} AND version_id = ''", (bucket, *keys)).fetchone()
+    rows = f"entries WHERE bucket = ? AND key IN ({places}) AND version_id = ''"
+    return _select(db, rows, [bucket, *keys])
+
+
+def find_differing(
+    db: sqlite3.Connection, bucket: str, observations: Sequence[Observation]
+) -> list[Cached]:
+    """The same for only those copies of which an observation says anything new."""
+    values = [*chain.from_iterable(map(_COMPARED, observations)), bucket]
+    rows = f"""
+        (VALUES {", ".join(["(?, ?, ?, ?)"] * len(observations))}) CROSS JOIN entries
+        ON bucket = ? AND key = column1 AND version_id = ''
+        WHERE size IS NOT column2 OR column4 NOT NULL
+        OR json_extract(CAST(facts AS TEXT), '$[0].etag') IS NOT column3
+    """
+    return _select(db, rows, values)
+
+
+def _select(db: sqlite3.Connection, rows: str, values: Sequence[object]) -> list[Cached]:
+    (records,) = db.execute(f"SELECT {_RECORDS} FROM {rows}", values).fetchone()
     try:
         return _DECODER.decode(records)
     except msgspec.DecodeError as error:
-        raise DamagedRowError(f"a row of the bucket {bucket} is malformed") from error
+        raise DamagedRowError("a row of the index is malformed") from error
 
 
 async def list_cached(
