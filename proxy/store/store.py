@@ -13,7 +13,7 @@ from proxy.store.blocks import BlockReader, DamagedBlockError
 from proxy.store.disk.files import BlockFile, CutShortError, Extent, Piece
 from proxy.store.disk.health import DISK_FAILURES, Health
 from proxy.store.eviction.prefetched import Prefetched
-from proxy.store.index import changes
+from proxy.store.index import changes, space
 from proxy.store.index.catalog import SMALL_BODY, Catalog
 from proxy.store.index.changes import OriginReport
 from proxy.store.index.lookahead import Lookahead
@@ -121,6 +121,12 @@ class Store:
         if file is None:
             raise DiskError("there is no room")
         return file
+
+    async def shrink(self) -> None:
+        """Evict until the cache fits its size again, as far as the disk allows."""
+        with contextlib.suppress(DiskError):
+            while await self.change(lambda transaction: space.trim(transaction, space.SLICE)):
+                pass
 
     async def set_blocks(self, entry: Entry, sums: Mapping[int, int]) -> None:
         await self.change(lambda transaction: changes.set_blocks(transaction, entry, sums))

@@ -12,6 +12,9 @@ from proxy.store.model.entry import Row
 from proxy.store.shared.memory import Cell
 from proxy.store.small.records import MAX_RECORD_BYTES
 
+# The most entries that one change evicts or drops.
+SLICE = 16
+
 _DISK_BLOCK = 4096
 _NAME_COST = 64  # a file's place in its folder
 # The root and the first folders, SQLite's shared-memory file, and an index page about to split.
@@ -126,7 +129,8 @@ def _room_for_objects(transaction: Transaction) -> int:
     capacity = transaction.volume.settings.size
     (pages,) = transaction.db.execute("PRAGMA page_count").fetchone()
     index = int(pages) * schema.PAGE_SIZE + schema.log_budget(capacity)
-    others = transaction.volume.shared.cells[Cell.JOBS_SIZE] + transaction.volume.records.size
+    shared = transaction.volume.shared
+    others = shared.cells[Cell.JOBS_SIZE] + sum(shared.job_bytes) + transaction.volume.records.size
     return capacity - index - others - _FIXED_COST
 
 

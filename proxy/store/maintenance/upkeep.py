@@ -14,7 +14,7 @@ from proxy.errors import DiskError
 from proxy.store.disk.files import FOLDER_BITS
 from proxy.store.disk.health import DISK_FAILURES
 from proxy.store.draft import discard_drafts
-from proxy.store.index import record_writer, space
+from proxy.store.index import record_writer
 from proxy.store.index.transaction import Transaction
 from proxy.store.maintenance import pinning
 from proxy.store.model import schema, write_fence
@@ -26,7 +26,6 @@ log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 1.0
 _TICKS_BETWEEN_TIDYING = 60
-_TRIM_BATCH = 256
 _SHRINK_AT_START_SECONDS = 0.5
 _SWEEP_PAUSE_SECONDS = 0.05  # between folders: a million objects take about a minute
 _PROBE_BYTES = 2**16
@@ -47,7 +46,7 @@ class Upkeep:
         await self._attempt(self._abandon_writes)
         await self._attempt(record_writer.count_entries)
         with contextlib.suppress(TimeoutError):  # a large cache goes on shrinking in service
-            await asyncio.wait_for(self._shrink(), _SHRINK_AT_START_SECONDS)
+            await asyncio.wait_for(self._store.shrink(), _SHRINK_AT_START_SECONDS)
         task = asyncio.create_task(self._run())
         try:
             yield
@@ -92,12 +91,7 @@ class Upkeep:
         await self._attempt(self._mark_time)
         with contextlib.suppress(OSError):
             self._cells[Cell.JOBS_SIZE] = await asyncio.to_thread(self._volume.directory.jobs_size)
-        await self._shrink()
-
-    async def _shrink(self) -> None:
-        """Evict until the cache fits its size, which may have been lowered since the last run."""
-        while await self._attempt(partial(space.trim, most=_TRIM_BATCH)):
-            pass
+        await self._store.shrink()
 
     async def _attempt(self, change: Callable[[Transaction], bool | None]) -> bool:
         try:

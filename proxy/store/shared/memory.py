@@ -10,6 +10,7 @@ from proxy.store.shared.tables import HintTable, MessageTable
 
 _STAMP_SLOTS = 2**16
 _CONDEMNED_SLOTS = 2**10
+_MOST_WORKERS = 2**10
 
 
 def name_hash(bucket: str, key: str) -> int:
@@ -42,6 +43,7 @@ class Shared:
         # run that ends at an offset, and which ranges were passed through without being stored.
         self.credits, self.runs, self.passed = HintTable(), HintTable(), HintTable()
         self.rechecks = HintTable()  # when a key was validated before a 412 or a 416
+        self.job_bytes = shared_integers(_MOST_WORKERS)  # each worker's temporary files on disk
         self._condemned = shared_integers(_CONDEMNED_SLOTS)
         self._clock_offset = time.time_ns() - time.monotonic_ns()
 
