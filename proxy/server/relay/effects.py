@@ -4,12 +4,11 @@ No I/O.
 """
 
 from collections.abc import Mapping
-from urllib.parse import unquote
 from xml.parsers import expat
 
 from proxy.errors import RequestError
-from proxy.origin.protocol import Call
-from proxy.server.http.target import READ_METHODS
+from proxy.origin.protocol import MAX_KEY_BYTES, Call, Headers
+from proxy.server.http.target import READ_METHODS, check_key_length, decode
 
 # Room for as many keys as S3 takes, of the greatest length, with every character escaped.
 MAX_DELETE_BYTES = 2**23
@@ -82,9 +81,38 @@ def _spares_object(call: Call) -> bool:
 
 
 def _renamed_keys(call: Call) -> list[str]:
-    """The source of a rename, which may or may not begin with its bucket."""
-    source = unquote(_headers(call).get("x-amz-rename-source", "")).removeprefix("/")
-    return [key for key in {source, source.removeprefix(f"{call.bucket}/")} if key]
+    """Every key that an origin might take for the source of a rename."""
+    keys: set[str] = set()
+    for value in _rename_sources(call.headers):
+        keys |= _source_keys(call.bucket, _decode_source(value))
+    # A presigned URL has the header in its query, where a client may encode it once or twice.
+    for value in _rename_sources(call.query):
+        keys |= _source_keys(call.bucket, _decode_source(value)) | _readings(call.bucket, value)
+    return [key for key in keys if 0 < len(key.encode()) <= MAX_KEY_BYTES]
+
+
+def _rename_sources(fields: Headers) -> list[str]:
+    return [value for name, value in fields if name.lower() == "x-amz-rename-source"]
+
+
+def _decode_source(value: str) -> str:
+    try:
+        return decode(value)
+    except RequestError:
+        message = "The key in x-amz-rename-source is not valid UTF-8."
+        raise RequestError(400, "InvalidArgument", message) from None
+
+
+def _source_keys(bucket: str, source: str) -> set[str]:
+    keys = _readings(bucket, source)
+    check_key_length(min(keys, key=len))
+    return keys
+
+
+def _readings(bucket: str, source: str) -> set[str]:
+    """A source may or may not begin with its bucket."""
+    source = source.removeprefix("/")
+    return {source, source.removeprefix(f"{bucket}/")}
 
 
 def _selectors(call: Call) -> dict[str, str]:
@@ -105,10 +133,13 @@ def _listed_keys(document: bytes | None) -> list[str]:
         message = f"The list of objects to delete can have up to {MAX_DELETE_BYTES} bytes."
         raise RequestError(400, "MaxMessageLengthExceeded", message)
     try:
-        return _KeyList().read(document)
+        keys = _KeyList().read(document)
     except (expat.ExpatError, ValueError, LookupError) as error:
         message = f"The list of objects to delete cannot be read: {error}."
         raise RequestError(400, "MalformedXML", message) from None
+    for key in keys:
+        check_key_length(key)
+    return keys
 
 
 class _KeyList:
