@@ -16,6 +16,7 @@ from pathlib import Path
 import msgspec
 
 from proxy.errors import RequestError
+from proxy.jobs.disk_budget import size_on_disk
 from proxy.jobs.record import Failure, Record, State
 
 KEPT_JOBS = 200
@@ -120,15 +121,52 @@ class JobStore:
         except FileNotFoundError:
             return []
 
+    def make_room(self, limit: int, wanted: int = 0) -> int:
+        """Drop what ended jobs left until `wanted` more bytes fit in `limit`. Returns the room."""
+        folders = self._oldest_first()
+        records = {each: size_on_disk([each, each / _RECORD]) for each in folders}
+        failures = {each: size_on_disk([each / _FAILURES]) for each in folders}
+        records_size = sum(records.values())
+        room = limit - records_size - sum(failures.values())
+        # Records may not crowd out the newest failures, so they are sure of only half the limit.
+        for folder in folders:
+            if room < wanted and records_size > limit // 2 and _forget(folder):
+                records_size -= records[folder]
+                room += records[folder] + failures.pop(folder)
+        for folder, size in failures.items():
+            if room < wanted and size and _forget_failures(folder):
+                room += size
+        return max(room, 0)
+
     def _forget_the_oldest(self) -> None:
+        for folder in self._oldest_first()[: 1 - KEPT_JOBS]:
+            _forget(folder)
+
+    def _oldest_first(self) -> list[Path]:
         changed_at = {}
         for folder in map(self._folder, self._ids()):
             with contextlib.suppress(FileNotFoundError):  # another worker has just removed it
                 changed_at[folder] = folder.stat().st_mtime_ns
-        for folder in sorted(changed_at, key=changed_at.__getitem__)[: 1 - KEPT_JOBS]:
-            with contextlib.suppress(FileNotFoundError):
-                if not _is_held(folder):
-                    shutil.rmtree(folder)
+        return sorted(changed_at, key=changed_at.__getitem__)
+
+
+def _forget(folder: Path) -> bool:
+    """Returns False for a running job, which is left alone."""
+    with contextlib.suppress(FileNotFoundError):
+        if _is_held(folder):
+            return False
+        shutil.rmtree(folder)
+    return True
+
+
+def _forget_failures(folder: Path) -> bool:
+    """Returns False for a running job, which is left alone."""
+    with contextlib.suppress(FileNotFoundError):
+        if _is_held(folder):
+            return False
+        # Unlinking it would change the folder's time, by which jobs are ordered.
+        os.truncate(folder / _FAILURES, 0)
+    return True
 
 
 def _private(path: str, flags: int) -> int:

@@ -1,7 +1,9 @@
 """Starting, watching and stopping jobs. A job runs in the worker that was asked for it."""
 
 import asyncio
+import bisect
 import contextlib
+import itertools
 import logging
 import secrets
 import time
@@ -13,6 +15,7 @@ from proxy.cache.cache import Cache
 from proxy.cache.tasks import Tasks
 from proxy.errors import DiskError, RequestError
 from proxy.jobs.copy import CopyJob
+from proxy.jobs.disk_budget import DiskBudget
 from proxy.jobs.evict import evict
 from proxy.jobs.job_store import JobFolder, JobStore
 from proxy.jobs.key_lists import KeyLists
@@ -31,6 +34,8 @@ _MAX_RUNNING = 64  # in each worker
 _SAVE_SECONDS = 0.1
 _WATCH_SECONDS = 0.025
 _STOP_SECONDS = 15.0
+_TIDY_SECONDS = 60.0
+_BLOCK_BYTES = 4096  # the least that a file or a folder takes
 
 Require = Callable[[str, str], None]
 
@@ -42,7 +47,14 @@ class Jobs:
         self._cache = cache
         self._directory = cache.store.volume.directory
         self._job_store = JobStore(self._directory.jobs)
-        self._key_lists = KeyLists(self._directory.jobs / "key-lists")
+        self._budget = DiskBudget(cache.store)
+        self._key_lists = KeyLists(self._budget.key_lists, self._budget)
+        self._growing = asyncio.Lock()  # so that two jobs do not count on the same room
+        self._budget.forget_charges()
+        with contextlib.suppress(OSError):
+            self._key_lists.discard_drafts()
+        self._tidying = Tasks()
+        self._tidying.start(self._tidy())
         self._supervisors = Tasks()
         self._is_closing = False
         cache.background.push_async_callback(self._interrupt)
@@ -57,11 +69,15 @@ class Jobs:
         if len(self._supervisors) >= _MAX_RUNNING:
             raise RequestError(503, "SlowDown", "Too many jobs are running. Wait, or stop one.")
         run = await self._prepare(spec, Client(require))
-        with _on_disk():
-            job_folder = await asyncio.to_thread(self._job_store.open, run.record)
-        if self._is_closing:
-            job_folder.close()
-            raise RequestError(503, "ServiceUnavailable", "The server is stopping.")
+        with contextlib.ExitStack() as unless_started, _on_disk():
+            unless_started.callback(run.close)
+            async with self._growing:
+                await self._make_room(len(msgspec.json.encode(run.record)) + 2 * _BLOCK_BYTES)
+                job_folder = await asyncio.to_thread(self._job_store.open, run.record)
+            if self._is_closing:
+                job_folder.close()
+                raise RequestError(503, "ServiceUnavailable", "The server is stopping.")
+            unless_started.pop_all()
         self._supervisors.start(self._supervise(run, job_folder))
         return run.record
 
@@ -84,6 +100,7 @@ class Jobs:
                     return
         finally:
             work.cancel()
+            work.add_done_callback(lambda _: run.close())
             await asyncio.wait([work])
 
     async def show(self, job_id: str, wait: float = 0) -> Record:
@@ -111,7 +128,43 @@ class Jobs:
 
     async def _interrupt(self) -> None:
         self._is_closing = True
+        await self._tidying.cancel()
         await self._supervisors.finish()
+
+    async def _tidy(self) -> None:
+        """Expire key lists though none is uploaded, and keep to a size that has been lowered."""
+        while True:
+            with contextlib.suppress(OSError):
+                await asyncio.to_thread(self._key_lists.expire)
+                await self._make_room(0)
+            await self._budget.refresh()
+            await asyncio.sleep(_TIDY_SECONDS)
+
+    async def _make_room(self, wanted: int) -> int:
+        limit = self._budget.records_limit
+        return await asyncio.to_thread(self._job_store.make_room, limit, wanted)
+
+    async def _save(self, run: Run, job_folder: JobFolder) -> bool:
+        """Returns whether the job has been told to stop."""
+        failures, run.unsaved_failures = run.unsaved_failures, []
+        if not failures:
+            return await _save(run, job_folder, [])
+        async with self._growing:
+            is_told_to_stop = await _save(run, job_folder, await self._that_fit(run, failures))
+        await self._budget.refresh()
+        return is_told_to_stop
+
+    async def _that_fit(self, run: Run, failures: list[Failure]) -> list[Failure]:
+        ends = list(itertools.accumulate(len(msgspec.json.encode(each)) + 1 for each in failures))
+        try:
+            room = await self._make_room(ends[-1] + _BLOCK_BYTES) - _BLOCK_BYTES
+        except OSError:
+            return []
+        if room < ends[-1]:
+            run.keeps_failures, run.unsaved_failures = False, []
+            limit = self._budget.records_limit
+            run.warn(f"Not every failure is listed: jobs' records can take {limit:,} bytes in all.")
+        return failures[: bisect.bisect_right(ends, room)]
 
     def _make_folder(self) -> None:
         self._directory.mark()
@@ -129,16 +182,18 @@ class Jobs:
         """Run a job until it ends or is told to stop, saving its record as it goes."""
         record, work = run.record, asyncio.create_task(_perform(run))
         ending = None
-        with contextlib.closing(job_folder):
+        with contextlib.closing(job_folder), contextlib.closing(run):
             while not (await asyncio.wait([work], timeout=_SAVE_SECONDS))[0]:
-                is_told_to_stop = await _save(run, job_folder)
+                is_told_to_stop = await self._save(run, job_folder)
                 if not ending and (is_told_to_stop or self._is_closing):
                     ending = State.STOPPED if is_told_to_stop else State.INTERRUPTED
                     work.cancel()
             if ending and record.state is State.RUNNING:
                 record.state, record.ended_at = ending, time.time()
             self._cache.buckets.traffic.tally.add((JOBS_ENDED, record.kind, record.state))
-            await _save(run, job_folder)
+            run.close()  # before anyone can see that the job has ended
+            await self._save(run, job_folder)
+        await self._budget.refresh()
         counts = record.done, record.skipped, record.failed
         log.info("job %s %s: %d done, %d skipped, %d failed", record.id, record.state, *counts)
 
@@ -156,10 +211,9 @@ async def _perform(run: Run) -> None:
     record.ended_at = time.time()
 
 
-async def _save(run: Run, job_folder: JobFolder) -> bool:
+async def _save(run: Run, job_folder: JobFolder, failures: list[Failure]) -> bool:
     """Returns whether the job has been told to stop."""
     record = msgspec.json.encode(run.record)
-    failures, run.unsaved_failures = run.unsaved_failures, []
 
     def save() -> bool:
         with contextlib.suppress(OSError):  # the job goes on, and the next save may work

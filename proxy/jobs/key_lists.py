@@ -11,6 +11,7 @@ from pathlib import Path
 
 import msgspec
 
+from proxy.jobs.disk_budget import DRAFT_PREFIX, Charge, DiskBudget, size_on_disk
 from proxy.jobs.spec import InvalidJobError, check_key
 from proxy.jobs.spool import BATCH, Batches
 from proxy.origin.protocol import MAX_KEY_BYTES
@@ -25,9 +26,14 @@ _decode_key = msgspec.json.Decoder(str).decode
 
 
 class KeyList:
-    def __init__(self, file: BlockFile, count: int) -> None:
+    def __init__(self, file: BlockFile, count: int, charge: Charge) -> None:
         self.count = count
-        self._file = file
+        self._file: BlockFile | None = file
+        self._charge = charge
+
+    def close(self) -> None:
+        self._file = None
+        self._charge.set(0)
 
     async def batches(self) -> Batches[str]:
         async for lines in _lines(self._chunks()):
@@ -35,59 +41,95 @@ class KeyList:
 
     async def _chunks(self) -> AsyncIterator[bytes]:
         offset = 0
-        while chunk := await asyncio.to_thread(self._file.read, Span(offset, offset + 2**16)):
+        while self._file and (
+            chunk := await asyncio.to_thread(self._file.read, Span(offset, offset + 2**16))
+        ):
             offset += len(chunk)
             yield chunk
 
 
 class KeyLists:
-    """Its methods raise `OSError`."""
+    """Its methods raise `OSError` or `RequestError`."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, budget: DiskBudget) -> None:
         self._folder = folder
+        self._budget = budget
+        self._draft_prefix = f"{DRAFT_PREFIX}{budget.worker}-"
 
     async def store(self, body: AsyncIterable[bytes]) -> tuple[str, int]:
         """The list's id and length. It has no id, and so no use, until all of it has come."""
-        draft = self._folder / secrets.token_hex(16)
+        token, charge = secrets.token_hex(16), Charge(self._budget)
+        draft = self._folder / f"{self._draft_prefix}{token}"
         file = await asyncio.to_thread(self._create, draft)
 
-        async def written() -> AsyncIterator[bytes]:
+        async def written(file: BlockFile) -> AsyncIterator[bytes]:
             offset = 0
             async for chunk in body:
+                await charge.grow_to(offset + len(chunk), self._budget.temporary_limit)
                 await asyncio.to_thread(file.write, offset, chunk)
                 offset += len(chunk)
                 yield chunk
 
         try:
+            await charge.grow_to(1, self._budget.temporary_limit)  # an empty list has a name too
             count = 0
-            async for lines in _lines(written()):
+            async for lines in _lines(written(file)):
                 for line in lines:
                     count += 1
                     _check(line, count)
-            name = f"{draft.name}-{count}"
+            name = f"{token}-{count}"
             await asyncio.to_thread(draft.rename, self._folder / name)
+            await self._budget.measure()
         finally:
-            await asyncio.to_thread(draft.unlink, missing_ok=True)
+            charge.set(0)
+            await asyncio.to_thread(_discard, draft)
         return name, count
 
     async def take(self, name: str) -> KeyList:
+        """The caller closes it."""
         if match := _ID.fullmatch(name):
             with contextlib.suppress(FileNotFoundError):
-                return KeyList(await asyncio.to_thread(self._claim, name), int(match[1]))
+                file = await asyncio.to_thread(self._claim, name)
+                await self._budget.measure()
+                charge = Charge(self._budget)
+                charge.set(os.fstat(file.fd).st_blocks * 512)
+                return KeyList(file, int(match[1]), charge)
         raise InvalidJobError("There is no such key list. Each can be used once, within an hour.")
+
+    def discard_drafts(self) -> None:
+        """For a worker that starts: remove the uploads that its predecessor left unfinished."""
+        for draft in self._folder.glob(f"{self._draft_prefix}*"):
+            draft.unlink(missing_ok=True)
+
+    def expire(self) -> None:
+        """Remove the old lists, and any that are over a limit which has been lowered. It blocks."""
+        stored_at = {}
+        for path in self._folder.glob("*"):
+            with contextlib.suppress(FileNotFoundError):
+                stored_at[path] = path.stat().st_mtime
+        room = self._budget.temporary_limit
+        for path in sorted(stored_at, key=stored_at.__getitem__, reverse=True):
+            size = 0 if path.name.startswith(DRAFT_PREFIX) else size_on_disk([path])
+            if size > room or stored_at[path] < time.time() - _UNCLAIMED_SECONDS:
+                path.unlink(missing_ok=True)
+            else:
+                room -= size
 
     def _create(self, path: Path) -> BlockFile:
         self._folder.mkdir(mode=0o700, exist_ok=True)
-        for old in self._folder.iterdir():
-            with contextlib.suppress(FileNotFoundError):
-                if old.stat().st_mtime < time.time() - _UNCLAIMED_SECONDS:
-                    old.unlink()
+        self.expire()
         return BlockFile(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
 
     def _claim(self, name: str) -> BlockFile:
         file = BlockFile(os.open(self._folder / name, os.O_RDONLY))
         (self._folder / name).unlink()
         return file
+
+
+def _discard(draft: Path) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.truncate(draft, 0)  # a traceback may keep the file open for a while
+        draft.unlink()
 
 
 def _check(line: bytes, number: int) -> None:

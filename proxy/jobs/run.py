@@ -3,13 +3,14 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import aclosing
+from contextlib import ExitStack, aclosing
 from typing import NamedTuple, Protocol, TypeVar
 
 from proxy.cache.cache import Cache
 from proxy.cache.prefetch.pace import Pace
 from proxy.cache.tasks import Tasks
 from proxy.errors import S3Error
+from proxy.jobs.disk_budget import DiskBudget
 from proxy.jobs.record import Failure, Record
 from proxy.jobs.selection import Named, Selection
 from proxy.jobs.spec import JobSpec
@@ -52,11 +53,22 @@ class Run:
         self.now = cache.store.volume.shared.now
         self.pace = Pace(cache.store.volume.recency)
         self.unsaved_failures: list[Failure] = []
+        self.keeps_failures = True
+        self._files = ExitStack()
         if isinstance(selection, Named):
             record.total = selection.total
+            if selection.key_list:
+                self._files.callback(selection.key_list.close)
 
     def spool(self, item: type[T]) -> Spool[T]:
-        return Spool(self.cache.store.volume.directory.jobs, item)
+        store = self.cache.store
+        spool = Spool(store.volume.directory.jobs, item, DiskBudget(store))
+        self._files.callback(spool.close)
+        return spool
+
+    def close(self) -> None:
+        """Give back the room of the job's temporary files."""
+        self._files.close()
 
     async def each(
         self, batches: Batches[K], act: Callable[[K], Awaitable[None]], width: int
@@ -120,7 +132,7 @@ class Run:
     async def _fail(self, key: str, reason: str) -> None:
         self.record.selected += 1
         self.record.failed += 1
-        if self.record.failed <= KEPT_FAILURES:
+        if self.keeps_failures and self.record.failed <= KEPT_FAILURES:
             self.unsaved_failures.append(Failure(key, reason))
         await self._tell("fail", self.spec.bucket, key, None, reason=reason)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from proxy.cache.buckets.buckets import Buckets
-from proxy.jobs.key_lists import KeyLists
+from proxy.jobs.key_lists import KeyList, KeyLists
 from proxy.jobs.spec import InvalidJobError, JobSpec
 from proxy.jobs.spool import BATCH, Batches
 from proxy.jobs.template import Template
@@ -19,6 +19,7 @@ class Under(NamedTuple):
 class Named(NamedTuple):
     total: int
     batches: Batches[str]
+    key_list: KeyList | None = None  # to be closed when the job ends
 
 
 Selection = Under | Named
@@ -30,7 +31,7 @@ async def select(spec: JobSpec, key_lists: KeyLists, buckets: Buckets) -> Select
         return Named(len(spec.keys), _batched(spec.keys))
     if spec.key_list is not None:
         key_list = await key_lists.take(spec.key_list)
-        return Named(key_list.count, key_list.batches())
+        return Named(key_list.count, key_list.batches(), key_list)
     prefix = spec.prefix
     if spec.template not in (None, "*"):
         template = Template(spec.template)
