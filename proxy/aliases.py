@@ -175,7 +175,9 @@ ALIASES = {
         "proxy.store.disk.directory", {"CacheDirectory.cards": "records"}
     ),
     "proxy.store.doubts": Moved("proxy.store.model.write_fence"),
-    "proxy.store.entry": Moved("proxy.store.model.entry"),
+    "proxy.store.entry": Moved(
+        "proxy.store.model.entry", {"ABSENT": "proxy.store.model.block_sums:ABSENT"}
+    ),
     "proxy.store.epochs": Moved("proxy.store.eviction.epochs"),
     "proxy.store.files": Moved("proxy.store.disk.files"),
     "proxy.store.haul": Moved("proxy.store.eviction.prefetched", {"Haul": "Prefetched"}),

@@ -23,8 +23,8 @@ LAYERS = {
         tasks outcome __init__
     """,
     "proxy.store": """
-        maintenance draft store properties blocks index volume validity small eviction disk model
-        shared __init__
+        maintenance draft reservation store properties blocks index volume validity small eviction
+        disk model shared __init__
     """,
 }
 LEAVES = ["proxy.aliases", "proxy.counters", "proxy.errors", "proxy.values"]

@@ -1,6 +1,8 @@
 """Filling the cache from the origin: a prefetch, or a copy of a bucket onto itself."""
 
+import math
 from contextlib import aclosing
+from functools import partial
 
 from proxy.cache.prefetch.prefetch import Need, NoRoomError, PrefetchItem, PrefetchOptions
 from proxy.cache.validation.listing_merge import CopyState, MergedKey, merge_listing
@@ -8,9 +10,16 @@ from proxy.errors import NotFoundError
 from proxy.jobs.run import Run
 from proxy.jobs.selection import Named
 from proxy.jobs.spool import Batches
+from proxy.store.index import space
+from proxy.store.index.transaction import Transaction
+from proxy.store.maintenance import removal
+from proxy.store.maintenance.listing import Cached, find_cached
 
 # Small objects that may wait for the disk while the next ones download.
 _AWAITING_STORE = 96
+# A list of up to this many keys is looked up in the cache before the first is fetched.
+_MOST_LOOKED_UP = 1_000_000
+_ROW_BYTES = 2048  # enough for what an object adds to the index
 
 _TOO_LARGE = "The selection is larger than the cache, so not all of it can be cached."
 _FULL = "The cache is full of this job's objects, so the rest were not fetched."
@@ -28,14 +37,38 @@ class PrefetchJob:
         )
         self._prefetch = run.cache.prefetch(options)
         self._selected_bytes = 0  # of the selection so far
+        self._spool = run.spool(PrefetchItem)
+        # What the job may fetch before it must wait to learn of all its cached copies. Beyond that
+        # it would have to evict, and might hit one of them.
+        self._free_room = math.inf
 
     async def perform(self) -> None:
-        run = self._run
-        if isinstance(run.selection, Named):
-            items = _named(run.selection.batches)
+        run, selection = self._run, self._run.selection
+        if not isinstance(selection, Named):
+            if await self._has_copies(selection.prefix):
+                self._free_room = await run.cache.store.change(space.free_room)
+            items = self._spool.ahead(self._listed(selection.prefix))
+        elif selection.total <= _MOST_LOOKED_UP and await self._has_copies(""):
+            self._free_room = 0  # since the objects' sizes are not known
+            items = self._spool.ahead(_named(self._keeping_copies(selection.batches)))
         else:
-            items = run.spool(PrefetchItem).ahead(self._listed(run.selection.prefix))
+            items = _named(selection.batches)
         await run.each(self._until_full(items), self._fetch, run.spec.num_workers + _AWAITING_STORE)
+
+    async def _has_copies(self, prefix: str) -> bool:
+        store, name = self._run.cache.store, self._bucket.name
+        async with aclosing(removal.cached_keys(store, name, prefix)) as pages:
+            return not self._run.spec.dry_run and bool(await anext(pages, None))
+
+    async def _keeping_copies(self, batches: Batches[str]) -> Batches[str]:
+        def find(keys: list[str], transaction: Transaction) -> list[Cached]:
+            return find_cached(transaction.db, self._bucket.name, keys)
+
+        async with aclosing(batches):
+            async for keys in batches:
+                for copy in await self._run.cache.store.change(partial(find, keys)):
+                    self._prefetch.keep(copy.id, copy.key, copy.stored)
+                yield keys
 
     async def _listed(self, prefix: str) -> Batches[PrefetchItem]:
         """The objects that need work. Pruning follows, so a listing that fails prunes nothing."""
@@ -58,7 +91,7 @@ class PrefetchJob:
     def _skips(self, merged: MergedKey) -> bool:
         """Keep whatever copy there is. Returns whether that is all there is to do."""
         if merged.cached and not self._run.spec.dry_run:
-            self._prefetch.keep(merged.cached.id)
+            self._prefetch.keep(merged.cached.id, merged.key, merged.cached.stored)
         if has := self._prefetch.has(merged):
             self._run.skip()
         return has
@@ -69,7 +102,11 @@ class PrefetchJob:
             async for items in batches:
                 if self._prefetch.prefetched.is_full and not self._prunes:
                     return
-                yield items
+                for item in items:
+                    self._free_room -= space.disk_cost(item.size or 0) + _ROW_BYTES
+                    if self._free_room < 0:
+                        await self._spool.is_far_ahead.wait()
+                    yield [item]
 
     async def _fetch(self, item: PrefetchItem) -> None:
         run, prefetch = self._run, self._prefetch

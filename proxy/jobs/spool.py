@@ -65,6 +65,8 @@ class Spool(Generic[T]):
         self._newest: list[T] = []
         self._changed = asyncio.Event()
         self._emptied = asyncio.Event()
+        # Set once `ahead` has read all of its source, or has had to wait for the reader.
+        self.is_far_ahead = asyncio.Event()
 
     async def add(self, items: Iterable[T]) -> None:
         await self._add(items, self._budget.temporary_limit)
@@ -102,6 +104,7 @@ class Spool(Generic[T]):
                 async for batch in source:
                     await self._add_or_wait(batch)
         finally:
+            self.is_far_ahead.set()
             self._changed.set()
 
     async def _add_or_wait(self, items: list[T]) -> None:
@@ -110,6 +113,7 @@ class Spool(Generic[T]):
             await self._add(items, self._budget.temporary_limit // 2)
         except NoRoomError:
             # The reader needs no room to take the items from memory, so this cannot deadlock.
+            self.is_far_ahead.set()
             self._emptied.clear()
             await self._emptied.wait()
 

@@ -75,6 +75,7 @@ async def _open_cache(
         cache = Cache(store, buckets, settings.origin.retries)
         stack.push_async_callback(cache.close)
         await stack.enter_async_context(Upkeep(store, properties).running())
+        await buckets.notice_repointing()
         yield cache
 
 

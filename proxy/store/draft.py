@@ -6,7 +6,6 @@ recovered like any other, and becomes the object's entry by a change of name.
 
 import asyncio
 import contextlib
-import os
 
 from proxy.errors import DiskError
 from proxy.origin.protocol import ObjectRef
@@ -15,8 +14,10 @@ from proxy.store.index import changes
 from proxy.store.index.changes import OriginReport
 from proxy.store.index.transaction import Transaction
 from proxy.store.model import write_fence
+from proxy.store.model.block_sums import PAGE_BLOCKS, block_count
 from proxy.store.model.description import Description
 from proxy.store.model.entry import Entry
+from proxy.store.reservation import NoRoomError, Reservation
 from proxy.store.store import Store
 
 
@@ -39,26 +40,31 @@ class Draft:
         volume = self._store.volume
         block_size = volume.settings.block_size
         if size > volume.settings.size:
-            return  # a client may claim any size, and even the list of its blocks would not fit
+            return  # a client may claim any size
         blank = Description(size, b"", b"", b"", b"")
         report = OriginReport(self._ref, "", blank, volume.shared.now(), fresh=False)
-        self._entry = await self._store.insert(report, range(-(-size // block_size)))
+        blocks = range(block_count(size, block_size))
+        self._entry = await self._store.insert(report, blocks)
         if self._entry:
-            with contextlib.suppress(OSError):  # it may have been evicted already
-                file = await asyncio.to_thread(volume.files.open, self._entry.id, os.O_RDWR)
+            self._room = Reservation(self._store, self._entry, blocks)
+            with contextlib.suppress(DiskError):  # it may have been evicted already
+                file = await self._room.open(is_admitted=True)
                 self._writer = BlockWriter(file, 0, block_size, size)
 
     async def append(self, data: bytes) -> None:
         if self._writer is None or self._entry is None:
             return
-        self._store.catalog.refresh(self._entry)
-        if self._entry.gone:  # its space is no longer reserved
-            self._writer = None
-            return
         try:
+            await self._room.cover(self.length + len(data))
+            self._store.catalog.refresh(self._entry)
+            if self._entry.gone:  # its space is no longer reserved
+                raise NoRoomError
             self._sums |= await asyncio.to_thread(self._writer.write, data)
             self.length += len(data)
-        except CutShortError:
+            if len(self._sums) >= PAGE_BLOCKS:
+                await self._store.set_blocks(self._entry, self._sums)
+                self._sums = {}
+        except (CutShortError, DiskError):
             self._writer = None
         except OSError as error:
             self._writer = None
@@ -79,7 +85,7 @@ class Draft:
     def _rename(self, transaction: Transaction, report: OriginReport) -> bool:
         ref, db, entry = report.ref, transaction.db, self._entry
         assert entry is not None
-        if write_fence.covers(db, ref, report.sent_at, transaction.volume.shared.now()):
+        if write_fence.covers(db, transaction.volume.shared, ref, report.sent_at):
             return False
         # Ignored if a reader has been quicker to cache the object.
         renamed = db.execute(
@@ -87,7 +93,8 @@ class Draft:
             (ref.key, entry.id),
         )
         if renamed.rowcount:
-            changes.set_blocks(transaction, entry, self._sums)
+            if self._sums:
+                changes.set_blocks(transaction, entry, self._sums)
             changes.confirm(transaction, entry, report)
         return bool(renamed.rowcount)
 

@@ -5,19 +5,21 @@ import contextlib
 import logging
 import os
 from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
 from typing import TypeVar
 
 from proxy.errors import DiskError
 from proxy.origin.ranges import Span
 from proxy.store.blocks import BlockReader, DamagedBlockError
-from proxy.store.disk.files import BlockFile, CutShortError, Extent, Piece
+from proxy.store.disk.files import BlockFile, Extent, Piece
 from proxy.store.disk.health import DISK_FAILURES, Health
 from proxy.store.eviction.prefetched import Prefetched
 from proxy.store.index import changes, space
 from proxy.store.index.catalog import SMALL_BODY, Catalog
 from proxy.store.index.changes import OriginReport
 from proxy.store.index.lookahead import Lookahead
-from proxy.store.index.transaction import Transaction
+from proxy.store.index.transaction import Transaction, UnfinishedError
+from proxy.store.index.victims import VictimSearch
 from proxy.store.index.writer import Writer
 from proxy.store.model import write_fence
 from proxy.store.model.entry import Entry
@@ -27,6 +29,8 @@ from proxy.store.volume import Volume
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+
+_KEYS_A_CHANGE = 64
 
 
 class Store:
@@ -58,11 +62,14 @@ class Store:
         return is_detached or not self.volume.directory.index.exists()
 
     async def change(self, change: Callable[[Transaction], T], *, urgent: bool = True) -> T:
-        """Run a function in a transaction. Raises `DiskError`."""
-        try:
-            return await self._writer.submit(change, urgent=urgent)
-        except DISK_FAILURES as error:
-            raise self.health.failed(error) from error
+        """Run a function in a transaction, or in as many as it takes. Raises `DiskError`."""
+        while True:
+            try:
+                return await self._writer.submit(change, urgent=urgent)
+            except UnfinishedError:
+                urgent = True
+            except DISK_FAILURES as error:
+                raise self.health.failed(error) from error
 
     async def insert(
         self,
@@ -79,10 +86,11 @@ class Store:
         is where the client's read starts, which tells the policy a new visit from an old one.
         """
         inserted = None
+        claim = space.Claim(report.ref, prefetched, offset, by_right=not report.ref.key)
         try:
             if not self.health.degraded:
                 inserted = await self.change(
-                    lambda txn: changes.insert(txn, report, content, prefetched, offset),
+                    lambda txn: changes.insert(txn, report, content, claim),
                     urgent=urgent,
                 )
         except DiskError:
@@ -104,28 +112,22 @@ class Store:
     async def open_for_fill(
         self, entry: Entry, blocks: range, prefetched: Prefetched | None = None
     ) -> BlockFile:
-        """Reserve space for the blocks. Raises `DiskError` if they cannot be stored."""
-        if self.health.degraded:
-            raise DiskError("it has not recovered yet")
+        """Reserve all of a few blocks at once. Raises `DiskError` if they cannot be stored."""
+        claim = space.Claim(entry.ref, prefetched, entry_id=entry.id)
 
         def reserve_and_open(transaction: Transaction) -> BlockFile | None:
-            try:
-                file = self.volume.files.open(entry.id, os.O_RDWR)
-                file.check_length(entry.size)
-            except (FileNotFoundError, CutShortError):
-                transaction.delete(entry.id, entry.ref)
-                return None
-            return file if changes.reserve(transaction, entry, blocks, prefetched) else None
+            is_reserved = changes.reserve(transaction, entry, blocks, claim)
+            return self.volume.files.open(entry.id, os.O_RDWR) if is_reserved else None
 
-        file = await self.change(reserve_and_open)
-        if file is None:
-            raise DiskError("there is no room")
-        return file
+        if file := await self.change(reserve_and_open):
+            return file
+        raise DiskError("there is no room")
 
     async def shrink(self) -> None:
         """Evict until the cache fits its size again, as far as the disk allows."""
+        victims = VictimSearch()
         with contextlib.suppress(DiskError):
-            while await self.change(lambda transaction: space.trim(transaction, space.SLICE)):
+            while await self.change(lambda txn: space.trim(txn, space.SLICE, victims)):
                 pass
 
     async def set_blocks(self, entry: Entry, sums: Mapping[int, int]) -> None:
@@ -178,9 +180,9 @@ class Store:
         """
 
         async def record() -> None:
-            has_more = await self.change(lambda txn: changes.record_write(txn, write, until))
-            while has_more:
-                has_more = await self.change(lambda txn: changes.drop_written(txn, write))
+            for start in range(0, len(write.keys), _KEYS_A_CHANGE):
+                part = write._replace(keys=write.keys[start : start + _KEYS_A_CHANGE])
+                await self.change(partial(changes.record_write, write=part, until=until))
 
         is_over = until != write_fence.FOREVER
         is_on_disk = await self.insist(record(), until if is_over else 0)

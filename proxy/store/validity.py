@@ -4,8 +4,9 @@ The invariant: a read is answered without the origin only from what the index sa
 *now*, and only if that row is trusted. So there are two questions.
 
 1. Is the row trusted? It is *settled* if it came from the bucket's present source, no write or
-   listing has put it in doubt, and it was checked after the last event that may have lost a change,
-   such as a power cut. On a validating bucket, its last check must also be recent enough.
+   listing has put it in doubt, and it was checked after the last event that may have lost a change:
+   a power cut, say, or its bucket's name leading elsewhere for a while. On a validating bucket, its
+   last check must also be recent enough.
 
 2. Is what a worker remembers of the row still what the index says? To spare hits a query, there are
    four layers of memory, from the quickest:
@@ -41,7 +42,7 @@ from typing import Protocol
 from proxy.freshness.decision import oldest_good_check
 from proxy.freshness.properties import Properties
 from proxy.origin.protocol import ObjectRef
-from proxy.store.shared.memory import Cell, Shared
+from proxy.store.shared.memory import NAME_SLOTS, Cell, Shared
 from proxy.store.small.records import SmallRecords
 
 # The stamp of something that is good for the present moment only. No slot ever holds it.
@@ -74,6 +75,8 @@ class Rules(Protocol):
     """The bucket that a copy is read through."""
 
     @property
+    def name(self) -> str: ...
+    @property
     def source(self) -> str: ...
     @property
     def properties(self) -> Properties: ...
@@ -84,6 +87,7 @@ class Validity:
         self._shared = shared
         self._stamps = shared.stamps
         self._cells = shared.cells
+        self._name_trusted_after = shared.name_trusted_after
         self._records = records
 
     def is_settled(self, copy: Copy, bucket: Rules) -> bool:
@@ -92,6 +96,7 @@ class Validity:
             copy.source == bucket.source
             and not copy.doubted
             and copy.checked_at > self._cells[Cell.TRUSTED_AFTER]
+            and copy.checked_at > self._name_trusted_after[hash(bucket.name) % NAME_SLOTS]
         )
 
     def trusts(self, copy: Copy, bucket: Rules, arrived_at: int, *, latest: bool) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from proxy.config.settings import CacheSettings
 from proxy.errors import StartError
+from proxy.store.disk import migration
 from proxy.store.disk.crash_token import CrashToken
 from proxy.store.disk.directory import CacheDirectory
 from proxy.store.disk.durable_file import DurableFile
@@ -40,9 +41,11 @@ class Volume:
         self.observed = Observed()
         self.policy = _POLICIES[settings.policy](self.recency)
         self._cells = self.shared.cells
+        self._disk_size = settings.size
         self._stopped_at: int | None = None  # when the last run stopped, if it did so cleanly
         with contextlib.ExitStack() as held:
             self.directory = directory = CacheDirectory(settings.dir)
+            self._root = str(directory.root)
             held.callback(directory.release)
             self.files = ObjectFiles(directory)
             self.records = held.enter_context(closing(SmallRecords(directory.records)))
@@ -63,6 +66,17 @@ class Volume:
     @property
     def is_open(self) -> bool:
         return bool(self._cells[Cell.INDEX_IS_OPEN])
+
+    @property
+    def log_budget(self) -> int:
+        return schema.log_budget(min(self.settings.size, self._disk_size))
+
+    def free_disk_space(self) -> int:
+        """A disk that cannot be asked sets no limit: a write to it will report the trouble."""
+        try:
+            return shutil.disk_usage(self._root).free
+        except OSError:
+            return self.settings.size
 
     def connect(self) -> sqlite3.Connection:
         if not self.is_open:
@@ -99,6 +113,12 @@ class Volume:
         self._cells[Cell.INDEX_IS_OPEN] = self._cells[Cell.RUN_IS_RECORDED] = True
         self.shared.restamp_all()
 
+    def report_short_disk(self, room: int) -> None:
+        if not self._cells[Cell.DISK_IS_SHORT]:
+            self._cells[Cell.DISK_IS_SHORT] = True
+            amount = f"{room / 2**30:.1f} GiB" if room >= 2**30 else f"{room / 2**20:.0f} MiB"
+            log.warning("the disk has room for only %s, so the cache keeps to that", amount)
+
     def record_clock(self, db: sqlite3.Connection) -> None:
         db.execute("REPLACE INTO state VALUES ('clock', ?)", (self.shared.now(),))
 
@@ -117,7 +137,7 @@ class Volume:
                 self.records.put_away(_state(db)["clock"])
 
     def _connect(self) -> sqlite3.Connection:
-        return schema.connect(self.directory.index, self.settings.size)
+        return schema.connect(self.directory.index, min(self.settings.size, self._disk_size))
 
     def _start(self) -> None:
         self._advance_clock_past_last_run()
@@ -135,11 +155,15 @@ class Volume:
             with contextlib.suppress(OSError):  # this run would not use the file, or count it
                 self.directory.records.unlink()
         else:
+            try:
+                migration.enable_shrinking(self.directory.index, self._connect)
+            except (OSError, sqlite3.Error) as error:
+                log.warning("the index cannot shrink until the next start: %s", error)
             self.records.open(self._stopped_at)
             self._fit_the_disk()
 
     def _fit_the_disk(self) -> None:
-        """A cache that fills its disk before its size never evicts, and so takes nothing new."""
+        """The default size leaves some of the disk to others. Any size gives way to a full disk."""
         with contextlib.suppress(OSError, sqlite3.Error), closing(self._connect()) as db:
             (used,) = db.execute("SELECT coalesce(sum(charge), 0) FROM usage").fetchone()
             room = used + self.records.size + shutil.disk_usage(self.directory.root).free
@@ -149,7 +173,8 @@ class Volume:
                     "the cache's size is %.1f GiB, to fit its disk", self.settings.size / 2**30
                 )
             elif room < self.settings.size:
-                log.warning("the disk has room for only %.1f GiB: lower cache.size", room / 2**30)
+                self._disk_size = room
+                self.report_short_disk(room)
 
     def _advance_clock_past_last_run(self) -> None:
         """Had the system's clock been set back, old checks would pass for ones just made."""
@@ -174,13 +199,17 @@ class Volume:
 
     def _resume(self) -> None:
         with closing(self._connect()) as db:
+            db.execute("PRAGMA synchronous = FULL")
+            migration.upgrade_tables(db, self.shared.now())
             schema.check_format(db, self.directory.index)
             state = _state(db)
             self._stopped_at = None if "running" in state else state.get("clock")
             trusted_after = self._trusted_after(state)
             (tick,) = db.execute("SELECT max(used_at) FROM entries WHERE NOT pinned").fetchone()
-            db.execute("PRAGMA synchronous = FULL")
             db.execute("BEGIN IMMEDIATE")
+            db.execute("DELETE FROM names WHERE name NOT IN (SELECT bucket FROM usage)")
+            for name, moment in db.execute("SELECT name, trusted_after FROM names").fetchall():
+                self.shared.distrust_name(name, moment)
             write_fence.trust_only_after(db, trusted_after)
             write_fence.abandon(db, self.shared.now())
             self.crash_token.attest(db)

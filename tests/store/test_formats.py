@@ -18,12 +18,16 @@ from tests.support.stores import opened_store
 async def test_a_directory_of_each_format_opens_whole(tmp_path, number):
     shutil.copytree(Path(__file__).with_name("formats") / str(number), tmp_path / "cache")
     async with opened_store(tmp_path / "cache") as store:
-        entry = store.catalog.lookup(ObjectRef("data", "train/é.txt"))
-        assert entry.facts.attributes == Attributes(5000, "v1", "abc", crc32c="0a0b0c0d")
-        assert entry.headers == [("ETag", '"abc"'), ("x-amz-meta-owner", "vision")]
-        assert await store.read(entry, Span(0, 4096), rehash=True) == b"warmget\n" * 512
-        assert await store.read(entry, Span(4096, 5000), rehash=True) == b"warmget\n" * 113
-        assert store.volume.pins.all() == [Pin("data", "val/")]
-        assert PropertyFile(store.volume).buckets() == {
-            "data": {"versioning.synchronize": True, "versioning.max_age": 30}
-        }
+        await check_whole(store)
+
+
+async def check_whole(store):
+    entry = store.catalog.lookup(ObjectRef("data", "train/é.txt"))
+    assert entry.facts.attributes == Attributes(5000, "v1", "abc", crc32c="0a0b0c0d")
+    assert entry.headers == [("ETag", '"abc"'), ("x-amz-meta-owner", "vision")]
+    assert await store.read(entry, Span(0, 4096), rehash=True) == b"warmget\n" * 512
+    assert await store.read(entry, Span(4096, 5000), rehash=True) == b"warmget\n" * 113
+    assert store.volume.pins.all() == [Pin("data", "val/")]
+    assert PropertyFile(store.volume).buckets() == {
+        "data": {"versioning.synchronize": True, "versioning.max_age": 30}
+    }

@@ -15,7 +15,7 @@ from proxy.freshness.properties import BACKEND, Properties, PropertyError, parse
 from proxy.origin.protocol import Origin
 from proxy.origin.registry import Place, Registry
 from proxy.origin.renamed import RenamedOrigin
-from proxy.store.maintenance.repointing import doubt_buckets
+from proxy.store.maintenance.repointing import compare_with_last_start, doubt_buckets
 from proxy.store.properties import PropertyFile
 from proxy.store.shared.memory import Cell
 from proxy.store.store import Store
@@ -67,6 +67,16 @@ class Buckets:
             self._resolved.clear()
             self._generation = generation
         return self._resolved.get(name) or self._resolve(name)
+
+    async def notice_repointing(self) -> None:
+        """Call it at the start: the settings may have changed where cached names lead."""
+
+        def source_of(name: str) -> str:
+            bucket = self.get(name)
+            # A name that hears of no writes misses them just as one that leads elsewhere does.
+            return bucket.source if name in bucket.all_names() else ""
+
+        await compare_with_last_start(self._store, source_of)
 
     def set_at_run_time(self, name: str) -> PropertyValues:
         return self._file.buckets().get(name, {})

@@ -22,8 +22,10 @@ from proxy.errors import (
 from proxy.origin.protocol import Chunk
 from proxy.origin.ranges import Span
 from proxy.store.disk.files import BlockFile, BlockWriter, CutShortError, Extent
-from proxy.store.model.entry import ABSENT, Entry
+from proxy.store.eviction.prefetched import Prefetched
+from proxy.store.model.entry import Entry
 from proxy.store.model.write_fence import BY_WRITE
+from proxy.store.reservation import Reservation
 from proxy.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -34,18 +36,26 @@ _RECORD_SECONDS = 0.05
 
 class Fill:
     def __init__(
-        self, store: Store, entry: Entry, blocks: range, stream: ResumableDownload
+        self,
+        store: Store,
+        entry: Entry,
+        blocks: range,
+        stream: ResumableDownload,
+        prefetched: Prefetched | None = None,
     ) -> None:
         self.entry = entry
         self.blocks = blocks
         self.span = entry.span(blocks)
         self._store = store
+        self._room = Reservation(store, entry, blocks, prefetched)
+        self._is_first = stream.is_open  # it carries on the GET that made the entry
         self._parallel = ParallelDownload(stream)
         self._remote = stream.remote
         self._verifier = stream.remote.verifier(self.span)
         self._file: BlockFile | None = None
         self._written = self.span.start  # bytes before this are in the file
-        self._recorded = self.span.start  # and before this, in the index too
+        self._touched = self.span.start  # a write that was cut off may have got this far
+        self._recorded = self.span.start  # bytes before this are in the index too
         self._unrecorded: dict[int, int] = {}
         self._recording: asyncio.Task[None] | None = None
         self._record_now = asyncio.Event()
@@ -120,12 +130,14 @@ class Fill:
             self._timeout.reschedule(None if self._readers else deadline)
 
     async def _download(self) -> None:
-        file = await self._store.open_for_fill(self.entry, self.blocks)
+        file = await self._room.open(is_admitted=self._is_first)
         await self._parallel.open()
         self._file = file
         self._announce()
         writer = BlockWriter(file, self.span.start, self.entry.block_size, self.entry.size)
         while (self._readers or not self.entry.gone) and (chunk := await self._parallel.read()):
+            await self._room.cover(self._written + len(chunk))
+            self._touched = self._written + len(chunk)
             sums = await asyncio.to_thread(self._write, writer, chunk)
             self._unrecorded |= sums
             self._written += len(chunk)
@@ -170,11 +182,10 @@ class Fill:
                 log.warning("%s/%r: %s", self.entry.ref.bucket, self.entry.ref.key, failure)
             if isinstance(failure, ChecksumError | ObjectChangedError):
                 await self._store.remove(self.entry)
-            elif self._file is not None and self._written < self.span.stop:
-                touched = self.entry.blocks(Span(self.span.start, self._parallel.position))
-                untouched = range(touched.stop, self.blocks.stop)
-                with contextlib.suppress(DiskError):
-                    await self._store.set_blocks(self.entry, dict.fromkeys(untouched, ABSENT))
+            elif self._written < self.span.stop:
+                await self._room.release(self._touched)
+                if self._touched == self.span.start and not isinstance(failure, DiskError):
+                    await self._room.drop_if_empty()
         finally:
             self._failure = failure or DiskError("the download was given up")
             self._announce()

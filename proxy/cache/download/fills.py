@@ -7,6 +7,7 @@ from proxy.cache.download.fill import Fill
 from proxy.cache.download.resumable import RemoteVersion, ResumableDownload
 from proxy.cache.range_budget import slow_down
 from proxy.cache.tasks import Tasks
+from proxy.store.eviction.prefetched import Prefetched
 from proxy.store.model.entry import Entry
 from proxy.store.shared.locks import block_region
 from proxy.store.store import Store
@@ -42,7 +43,13 @@ class Fills:
         fills = self._by_entry.get(entry.id, ())
         return next((fill for fill in fills if block in fill.blocks), None)
 
-    def start(self, entry: Entry, blocks: range, stream: ResumableDownload) -> Fill | None:
+    def start(
+        self,
+        entry: Entry,
+        blocks: range,
+        stream: ResumableDownload,
+        prefetched: Prefetched | None = None,
+    ) -> Fill | None:
         """Fetch the first of the blocks, and as many after it as nobody has or is fetching.
 
         Returns None if another worker is fetching the first, or just has. Takes over `stream`.
@@ -51,7 +58,7 @@ class Fills:
         if not claimed:
             stream.close()
             return None
-        fill = Fill(self._store, entry, claimed, stream.aim(entry.span(claimed)))
+        fill = Fill(self._store, entry, claimed, stream.aim(entry.span(claimed)), prefetched)
         self._by_entry.setdefault(entry.id, []).append(fill)
         self._tasks.start(self._run(fill))
         return fill

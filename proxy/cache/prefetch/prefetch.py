@@ -21,8 +21,10 @@ from proxy.errors import DiskError, NotFoundError, ObjectChangedError, S3Error
 from proxy.freshness.decision import Serve, decide
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import Span
+from proxy.store import reservation
 from proxy.store.eviction.prefetched import Prefetched
 from proxy.store.index.changes import OriginReport
+from proxy.store.index.space import disk_cost
 from proxy.store.model.description import Description
 from proxy.store.model.entry import Entry
 
@@ -96,9 +98,12 @@ class Prefetch:
     def has_copy(self, item: PrefetchItem) -> bool:
         return self._store.catalog.lookup(self._request(item.key).ref) is not None
 
-    def keep(self, entry_id: int) -> None:
-        self.prefetched.add(entry_id)
-        self._store.volume.recency.touch_for_job(entry_id)
+    def keep(self, entry_id: int, key: str = "", stored: int = 0) -> None:
+        """Evict none of this copy, which holds `stored` bytes, for the sake of another."""
+        volume = self._store.volume
+        is_pinned = volume.pins.covers(ObjectRef(self._options.bucket.name, key))
+        self.prefetched.add(entry_id, 0 if is_pinned else disk_cost(stored))
+        volume.recency.touch_for_job(entry_id)
 
     async def preview(self, item: PrefetchItem) -> Fetched:
         """What `fetch` would do."""
@@ -136,7 +141,7 @@ class Prefetch:
             entry = lookup(ref)
             if entry and not (stale and stale.id == entry.id):
                 if await self._is_current(entry, request, item, record=True):
-                    self.keep(entry.id)
+                    self.keep(entry.id, item.key, entry.stored)
                     fetched = _lacking(entry)
                     await self._complete(entry, request)
                     return fetched, None
@@ -201,10 +206,8 @@ class Prefetch:
         self, report: OriginReport, stream: ResumableDownload
     ) -> Awaitable[Entry | None]:
         """Download a small object, and leave it to be stored with others."""
-        passthrough, content = (
-            Passthrough(stream.aim(Span(0, report.description.size))),
-            bytearray(),
-        )
+        passthrough = Passthrough(stream.aim(Span(0, report.description.size)))
+        content = bytearray()
         try:
             while passthrough.covers(len(content)):
                 content += await passthrough.read(len(content))
@@ -230,7 +233,7 @@ class Prefetch:
         if entry is None:
             raise self._refusal(item)
         if stream:
-            self._fills.start(entry, blocks, stream)
+            self._fills.start(entry, blocks, stream, self.prefetched)
         return entry
 
     async def _complete(
@@ -239,22 +242,21 @@ class Prefetch:
         """`is_coming` says that one fill has just begun on all of it."""
         if entry.stored == entry.size:
             return
-        completion = Completion(self._context, entry, self._remote(request, entry))
-        if is_coming:
-            await completion.fill()
-            self._require_whole(entry)
-            return
+        completion = Completion(self._context, entry, self._remote(request, entry), self.prefetched)
         try:
-            # All the room is taken first, so the fills evict nothing.
-            file = await self._store.open_for_fill(entry, completion.blocks, self.prefetched)
-        except DiskError:
-            if self._store.health.degraded:
-                raise
+            await completion.fill()
+        except reservation.NoRoomError:
             self._store.catalog.refresh(entry)
-            raise (ObjectChangedError if entry.gone else NoRoomError)() from None
-        await completion.fill()
+            if entry.gone:
+                raise ObjectChangedError from None
+            if not entry.stored:
+                await self._store.remove(entry)
+            raise NoRoomError from None
+        finally:
+            self.prefetched.promised.pop(entry.id, None)
         self._require_whole(entry)
-        await completion.verify(file)
+        if not is_coming:
+            await completion.verify()
 
     def _require_whole(self, entry: Entry) -> None:
         self._store.catalog.refresh(entry)

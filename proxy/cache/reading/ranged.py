@@ -11,7 +11,8 @@ from proxy.cache.reading.body import ReadContext
 from proxy.cache.reading.cold import aligned
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange, Span
-from proxy.store.model.entry import ABSENT, Entry
+from proxy.store.model.block_sums import ABSENT
+from proxy.store.model.entry import Entry
 
 _MOST_AHEAD_BYTES = 2**26
 _MOST_AHEAD_BLOCKS = 64

@@ -31,10 +31,10 @@ def write_durably(path: Path, content: bytes) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
-    _sync_folder(path.parent)
+    sync_folder(path.parent)
 
 
-def _sync_folder(path: Path) -> None:
+def sync_folder(path: Path) -> None:
     folder = os.open(path, os.O_RDONLY)
     try:
         os.fsync(folder)
@@ -110,7 +110,7 @@ class CacheDirectory:
         """Tell the next start not to trust the index. It takes no data block and no descriptor."""
         with contextlib.suppress(OSError):
             os.mknod(self.lost_change, 0o600)
-            _sync_folder(self.root)
+            sync_folder(self.root)
         return os.path.exists(self.lost_change)
 
     def discard_contents(self) -> None:
@@ -170,7 +170,7 @@ class CacheDirectory:
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return False  # the index states the format too, and is checked when it is opened
         refuse_newer_format(self.root, found)
-        return True
+        return found == FORMAT
 
 
 def _inode(path: Path) -> int:

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import errno
 import os
+import threading
 from time import perf_counter
 from typing import NamedTuple
 
@@ -21,9 +22,11 @@ _STRETCH_BITS = 20
 
 # ext4 writes a third faster into space that is allocated already. `os.posix_fallocate` will not
 # do, since where the file system cannot allocate, it writes zeros beside our other writers.
-_ALLOCATE_BYTES = 2**16
 _fallocate = ctypes.CDLL(None).fallocate
 _fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
+_PUNCH_HOLE = 0x03  # with FALLOC_FL_KEEP_SIZE
+
+_LARGE_FILE_BYTES = 2**25
 
 
 class CutShortError(Exception):
@@ -86,10 +89,15 @@ class BlockFile:
         if os.fstat(self.fd).st_size < size:
             raise CutShortError
 
+    def allocate(self, span: Span) -> None:
+        """Only a hint: the write reports any failure."""
+        _fallocate(self.fd, 0, span.start, span.length)
+
+    def deallocate(self, span: Span) -> None:
+        _fallocate(self.fd, _PUNCH_HOLE, span.start, span.length)
+
     def write(self, offset: int, data: Chunk) -> None:
         rest = memoryview(data)
-        if len(rest) >= _ALLOCATE_BYTES:
-            _fallocate(self.fd, 0, offset, len(rest))  # only a hint: the write reports any failure
         while rest:
             count = os.pwrite(self.fd, rest, offset)
             rest, offset = rest[count:], offset + count
@@ -169,9 +177,13 @@ class ObjectFiles:
                     os.mkdir(folder, 0o700)
             return self.open(entry_id, flags)
 
-    def delete(self, entry_id: int) -> None:
+    def delete(self, entry_id: int, size_on_disk: int = 0) -> None:
+        """Freeing a large file's blocks takes long, so that is left to a thread's last close."""
         with contextlib.suppress(FileNotFoundError):
+            held = [self.open(entry_id)] if size_on_disk > _LARGE_FILE_BYTES else []
             os.unlink(self.path(entry_id))
+            if held:
+                threading.Thread(target=held.clear, name="file-closer", daemon=True).start()
 
     def prune(self, folder: int) -> None:
         """Remove a folder if it is empty: ext4 never shrinks one."""

@@ -20,12 +20,11 @@ class _Document(msgspec.Struct):
 
 
 class PinFile:
-    """Made before the workers fork. After that, use it only under the index's lock."""
+    """Made before the workers fork. After that, change it only under the index's lock."""
 
     def __init__(self, file: DurableFile) -> None:
         self.file = file
-        self._edition = 0
-        self._prefixes: dict[str, tuple[str, ...]] = {}
+        self._parsed: tuple[int, dict[str, tuple[str, ...]]] = 0, {}  # with its edition
         try:
             self._current()
         except (ValueError, msgspec.DecodeError) as error:
@@ -49,7 +48,8 @@ class PinFile:
         self.file.write(json.dumps({"pins": prefixes}, indent=2).encode())
 
     def _current(self) -> dict[str, tuple[str, ...]]:
-        if self._edition != self.file.edition:
-            self._prefixes = msgspec.json.decode(self.file.read(), type=_Document).pins
-            self._edition = self.file.edition
-        return self._prefixes
+        parsed = self._parsed
+        if parsed[0] != (edition := self.file.edition):
+            prefixes = msgspec.json.decode(self.file.read(), type=_Document).pins
+            parsed = self._parsed = edition, prefixes
+        return parsed[1]

@@ -10,7 +10,8 @@ from proxy.origin.protocol import ObjectRef
 from proxy.store.disk.health import DISK_FAILURES, Health
 from proxy.store.disk.waits import DiskWaits
 from proxy.store.index.writer import Connection
-from proxy.store.model.entry import BY_NAME, COLUMNS, Entry, Row
+from proxy.store.model.block_sums import read_pages
+from proxy.store.model.entry import BY_NAME, COLUMNS, SUMS_COLUMN, Entry, Row
 from proxy.store.small.records import MAX_RECORD_BYTES, SmallRecord
 from proxy.store.validity import UNSTAMPED
 from proxy.store.volume import Volume
@@ -23,7 +24,7 @@ SMALL_BODY = 2**15
 ONE_IN = 16
 
 _HOT_BYTES = 64 * 2**20
-_ENTRY_BYTES = 1600  # an `Entry` with typical headers, and its place in the map
+_ENTRY_BYTES = 1200  # an `Entry` less its headers and blocks, and its place in the map
 # Absent keys are remembered too, since a miss looks its key up several times before it fetches.
 _MAX_ABSENT = 4096
 
@@ -36,12 +37,17 @@ _SELECT = f"SELECT {COLUMNS} FROM entries WHERE {BY_NAME}"
 def select_row(connection: Connection, ref: ObjectRef, waits: DiskWaits) -> Row | None:
     db, began_at = connection.get(), perf_counter()
     row: Row | None = db.execute(_SELECT, ref).fetchone()
+    if row and row[1] and row[SUMS_COLUMN] == b"":  # a large object's blocks are in pages
+        row = (*row[:SUMS_COLUMN], read_pages(db, row[0]), *row[SUMS_COLUMN + 1 :])
     waits.note(began_at)
     return row
 
 
 def _weight(entry: Entry) -> int:
-    return _ENTRY_BYTES + (entry.size if entry.size <= SMALL_BODY else 9 * len(entry.sums))
+    headers = len(entry.lines) + len(entry.whole_lines) + len(entry.checksum_lines)
+    described = headers + len(entry.encoded_facts) + len(entry.ref.key)
+    held = entry.size if entry.size <= SMALL_BODY else 9 * len(entry.sums)
+    return _ENTRY_BYTES + described + held
 
 
 class Catalog:
@@ -80,7 +86,7 @@ class Catalog:
             row = select_row(self.connection, ref, self._waits)
             if known is not None:
                 if row is not None and row[0] == known.id:
-                    known.update(row, stamp)
+                    self._update(known, row, stamp)
                     return known
                 self._forget(ref)
             if row is not None:
@@ -129,7 +135,7 @@ class Catalog:
         try:
             row = select_row(self.connection, entry.ref, self._waits)
             if row is not None and row[0] == entry.id:
-                entry.update(row, stamp)
+                self._update(entry, row, stamp)
             else:
                 entry.gone = True
         except DISK_FAILURES as error:
@@ -143,17 +149,26 @@ class Catalog:
 
     def _remember(self, entry: Entry) -> Entry:
         self._hot[entry.ref] = entry
-        self._hot_bytes += _weight(entry)
+        self._weigh(entry)
+        return entry
+
+    def _update(self, entry: Entry, row: Row, stamp: int) -> None:
+        entry.update(row, stamp)
+        if self._hot.get(entry.ref) is entry:
+            self._weigh(entry)  # a check may have brought other headers
+
+    def _weigh(self, entry: Entry) -> None:
+        before, entry.weight = entry.weight, _weight(entry)
+        self._hot_bytes += entry.weight - before
         while self._hot_bytes > _HOT_BYTES:
             self._is_full = True
             self._let_go(self._hot.popitem(last=False)[1])
-        return entry
 
     def _forget(self, ref: ObjectRef) -> None:
         if entry := self._hot.pop(ref, None):
             self._let_go(entry)
 
     def _let_go(self, entry: Entry) -> None:
-        self._hot_bytes -= _weight(entry)
+        self._hot_bytes -= entry.weight
         # Others may still hold it. They must look it up again, and must not keep its body alive.
         entry.stamp, entry.body = UNSTAMPED, None

@@ -5,15 +5,17 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from proxy.origin.protocol import ObjectRef
-from proxy.store.eviction.prefetched import Prefetched
 from proxy.store.index import space
-from proxy.store.index.transaction import Transaction
-from proxy.store.model import write_fence
+from proxy.store.index.transaction import Transaction, UnfinishedError
+from proxy.store.model import block_sums, write_fence
+from proxy.store.model.block_sums import ABSENT, RESERVED, BlockEditor
 from proxy.store.model.description import Description
-from proxy.store.model.entry import ABSENT, BY_NAME, COLUMNS, RESERVED, Entry, Row, block_sum, seal
+from proxy.store.model.entry import BY_NAME, COLUMNS, Entry, Row, block_sum, seal
 
-# A bucket may have millions of entries, and nothing else is stored while a transaction runs.
-_DROP_BATCH = 1024
+_DROP_BATCH = space.SLICE
+# Entries that have no bytes yet evict nothing, unless their rows come to more than this. The part
+# of the size that is kept for the log has that much to spare.
+_EMPTY_ENTRIES_BYTES = 2**15
 
 _INSERT = f"""
     INSERT INTO entries (
@@ -33,74 +35,46 @@ class OriginReport(NamedTuple):
     fresh: bool  # whether the request asked any cache on the way to validate
 
 
-class _Blocks:
-    """The state of each of an entry's blocks, and what follows from it."""
-
-    def __init__(self, size: int, block_size: int, sums: bytes | None = None) -> None:
-        self._size = size
-        self._block_size = block_size
-        self.sums = array("Q", bytes(8 * -(-size // block_size)) if sums is None else sums)
-
-    def reserve(self, blocks: range) -> None:
-        for block in blocks:
-            self.sums[block] = self.sums[block] or RESERVED
-
-    @property
-    def stored(self) -> int:
-        return self._length_without(ABSENT, RESERVED)
-
-    @property
-    def charge(self) -> int:
-        return space.disk_cost(self._length_without(ABSENT))
-
-    def _length_without(self, *states: int) -> int:
-        length = (len(self.sums) - sum(map(self.sums.count, states))) * self._block_size
-        if self.sums and self.sums[-1] not in states:
-            length -= -self._size % self._block_size
-        return length
-
-
 def insert(
     transaction: Transaction,
     report: OriginReport,
     content: range | bytes,
-    prefetched: Prefetched | None = None,
-    offset: int = 0,
+    claim: space.Claim | None = None,
 ) -> tuple[Row, int] | None:
-    """Replace the object's entry. `content` is the blocks to reserve, or else the whole body.
+    """Replace the object's entry. `content` is the whole body, or the blocks that are to come.
 
-    `offset` is where the read that brings it starts.
+    Those must be able to fit, but take no room yet.
     Returns the row and its stamp; or None, leaving no older entry, if the new one is not let in.
     """
     ref, source, description, sent_at, fresh = report
-    db, volume = transaction.db, transaction.volume
-    replaced = db.execute(f"SELECT id, checked_at FROM entries WHERE {BY_NAME}", ref).fetchone()
-    if replaced:
-        if replaced[1] > sent_at:
-            return None  # a later request was stored first
-        transaction.delete(replaced[0], ref)
-
-    block_size = volume.settings.block_size
-    blocks = _Blocks(description.size, block_size)
-    if isinstance(content, range):
-        blocks.reserve(content)
-    else:
-        for block, start in enumerate(range(0, len(content), block_size)):
-            blocks.sums[block] = block_sum(memoryview(content)[start : start + block_size])
-    is_draft = not ref.key
-    claim = space.Claim(ref, prefetched, offset, by_right=bool(replaced) or is_draft)
-    if not space.make_room(transaction, blocks.charge, claim):
+    db, volume, size = transaction.db, transaction.volume, description.size
+    claim = claim or space.Claim(ref, None, 0)
+    prefetched, is_pinned = claim.prefetched, volume.pins.covers(ref)
+    if not _remove_older(transaction, report, claim):
         return None
 
-    now = volume.shared.now()
+    block_size = volume.settings.block_size
+    if isinstance(content, range):
+        coming = min(content.stop * block_size, size) - content.start * block_size
+        if not (claim.is_admitted or space.admit(transaction, space.disk_cost(coming), claim)):
+            return None
+        sums, stored = block_sums.blank_column(block_sums.block_count(size, block_size)), 0
+        needed = -_EMPTY_ENTRIES_BYTES
+    else:
+        view, starts = memoryview(content), range(0, size, block_size)
+        sums = array("Q", [block_sum(view[at : at + block_size]) for at in starts]).tobytes()
+        stored, needed = size, space.disk_cost(size)
+    if not space.make_room(transaction, needed, claim):
+        return None
+
     identity = (*ref, *description.columns, seal(ref, description), source)
-    holdings = (block_size, blocks.sums.tobytes(), blocks.stored, blocks.charge)
-    history = (now, sent_at, fresh, _doubt(transaction, report), volume.recency.now + 1)
-    values = (*identity, *holdings, *history, volume.pins.covers(ref))
-    row: Row = db.execute(_INSERT, values).fetchone()
+    holdings = (block_size, sums, stored, charge := space.disk_cost(stored))
+    now, tick = volume.shared.now(), volume.recency.now + 1
+    history = (now, sent_at, fresh, _doubt(transaction, report), tick)
+    row: Row = db.execute(_INSERT, (*identity, *holdings, *history, is_pinned)).fetchone()
     volume.policy.on_insert(row[0], ref)
     if prefetched:
-        prefetched.add(row[0])
+        prefetched.add(row[0], 0 if is_pinned else charge)
         volume.recency.touch_for_job(row[0])
     else:
         volume.recency.touch(row[0])
@@ -108,33 +82,35 @@ def insert(
     if isinstance(content, bytes):
         file.write(0, content)
     else:
-        file.set_length(description.size)
+        file.set_length(size)
     return row, transaction.changed(ref)
 
 
-def reserve(
-    transaction: Transaction, entry: Entry, wanted: range, prefetched: Prefetched | None
-) -> bool:
+def reserve(transaction: Transaction, entry: Entry, wanted: range, claim: space.Claim) -> bool:
     """Pay for blocks before they are written, so that not even a crash can exceed the size."""
-    blocks = _load(transaction, entry)
-    if blocks is None:
+    editor = _editor(transaction, entry)
+    if editor is None:
         return False
-    before = blocks.charge
-    blocks.reserve(wanted)
-    if blocks.charge == before:
-        return True
-    claim = space.Claim(entry.ref, prefetched, entry_id=entry.id)
-    if not space.make_room(transaction, blocks.charge - before, claim):
+    absent = [block for block in wanted if editor.get(block) == ABSENT]
+    cost = sum(_block_cost(entry, block) for block in absent)
+    if absent and not space.make_room(transaction, cost, claim):
         return False
-    _save(transaction, entry, blocks)
+    _save(transaction, entry, editor, dict.fromkeys(absent, RESERVED))
+    if prefetched := claim.prefetched:
+        prefetched.promised[entry.id] = max(prefetched.promised.get(entry.id, 0) - cost, 0)
+        prefetched.charge += 0 if transaction.volume.pins.covers(entry.ref) else cost
     return True
 
 
+def charge_of(transaction: Transaction, entry: Entry) -> int | None:
+    """None if the entry has gone."""
+    row = transaction.db.execute("SELECT charge FROM entries WHERE id = ?", (entry.id,)).fetchone()
+    return int(row[0]) if row else None
+
+
 def set_blocks(transaction: Transaction, entry: Entry, sums: Mapping[int, int]) -> None:
-    if blocks := _load(transaction, entry):
-        for block, value in sums.items():
-            blocks.sums[block] = value
-        _save(transaction, entry, blocks)
+    if editor := _editor(transaction, entry):
+        _save(transaction, entry, editor, sums)
 
 
 def mark_damaged(transaction: Transaction, entry: Entry, block: int) -> None:
@@ -171,24 +147,37 @@ def confirm_listed(transaction: Transaction, entry_id: int, ref: ObjectRef, sent
     transaction.changed(ref)
 
 
-def record_write(transaction: Transaction, write: write_fence.Write, until: int) -> bool:
-    """Doubt whatever is requested before `until`, and begin `drop_written`."""
-    transaction.volume.crash_token.attest(transaction.db)
-    write_fence.record(transaction.db, write, until)
-    return drop_written(transaction, write)
+def record_write(transaction: Transaction, write: write_fence.Write, until: int) -> None:
+    """Doubt whatever is requested before `until`, and then `drop_written`."""
+    volume = transaction.volume
+    volume.crash_token.attest(transaction.db)
+    limit = write_fence.row_limit(volume.log_budget)
+    write_fence.record(transaction.db, volume.shared, write, until, limit)
+    drop_written(transaction, write)
 
 
-def drop_written(transaction: Transaction, write: write_fence.Write) -> bool:
-    """Drop a batch of the written keys' cached versions. Returns whether there may be more."""
-    room, records = _DROP_BATCH, transaction.volume.records
+def drop_written(transaction: Transaction, write: write_fence.Write) -> None:
+    """Drop the written keys' cached versions. Raises `UnfinishedError` after a slice of them."""
+    room, bucket = _DROP_BATCH, write.bucket
     for key in write.keys:
+        # The first step of each is for a record whose row a damaged index hides.
         if key:
-            records.withdraw(ObjectRef(write.bucket, key))  # even if a damaged index hides its row
-            room -= transaction.delete_where("bucket = ? AND key = ?", write.bucket, key, most=room)
+            transaction.volume.records.withdraw(ObjectRef(bucket, key))
+            room -= transaction.delete_where("bucket = ? AND key = ?", bucket, key, most=room)
         else:
-            records.clear()
-            room -= transaction.delete_where("bucket = ?", write.bucket, most=room)
-    return not room
+            distrust_name(transaction, bucket, only_if_cached=True)
+            room -= transaction.delete_where("bucket = ?", bucket, most=room)
+        if not room:
+            raise UnfinishedError
+
+
+def distrust_name(transaction: Transaction, name: str, *, only_if_cached: bool = False) -> None:
+    """Have every entry under the name validated before its next use, without touching them."""
+    volume, db = transaction.volume, transaction.db
+    volume.crash_token.attest(db)
+    volume.shared.distrust_name(name, now := volume.shared.now())
+    if not only_if_cached or db.execute("SELECT 1 FROM usage WHERE bucket = ?", (name,)).fetchone():
+        db.execute("REPLACE INTO names VALUES (?, NULL, ?)", (name, now))
 
 
 def record_uses(transaction: Transaction, entry_ids: Iterable[int]) -> None:
@@ -203,21 +192,46 @@ def _doubt(transaction: Transaction, report: OriginReport) -> int:
     """Whether a write or a listing has overtaken the report's request, and which."""
     ref, _, description, sent_at, _ = report
     volume = transaction.volume
-    if write_fence.covers(transaction.db, ref, sent_at, volume.shared.now()):
+    if write_fence.covers(transaction.db, volume.shared, ref, sent_at):
         return write_fence.BY_WRITE
     if ref.key and volume.observed.may_contradict(ref, description.facts.attributes, sent_at):
         return write_fence.BY_LISTING
     return 0
 
 
-def _load(transaction: Transaction, entry: Entry) -> _Blocks | None:
+def _remove_older(transaction: Transaction, report: OriginReport, claim: space.Claim) -> bool:
+    """Returns False if the object's entry is from a later request than this report."""
+    query = f"SELECT id, checked_at, charge * (NOT pinned) FROM entries WHERE {BY_NAME}"
+    if row := transaction.db.execute(query, report.ref).fetchone():
+        entry_id, checked_at, evictable = row
+        if checked_at > report.sent_at:
+            return False
+        transaction.delete(entry_id, report.ref)
+        claim.by_right = True  # a new version takes the place of the old
+        if claim.prefetched and entry_id in claim.prefetched:
+            claim.prefetched.charge -= evictable
+    return True
+
+
+def _block_cost(entry: Entry, block: int) -> int:
+    return space.disk_cost(entry.span(range(block, block + 1)).length) - space.NAME_COST
+
+
+def _editor(transaction: Transaction, entry: Entry) -> BlockEditor | None:
     row = transaction.db.execute("SELECT sums FROM entries WHERE id = ?", (entry.id,)).fetchone()
-    return _Blocks(entry.size, entry.block_size, row[0]) if row else None
+    return BlockEditor(transaction.db, entry.id, row[0]) if row else None
 
 
-def _save(transaction: Transaction, entry: Entry, blocks: _Blocks) -> None:
+def _save(
+    transaction: Transaction, entry: Entry, editor: BlockEditor, states: Mapping[int, int]
+) -> None:
+    stored = charge = 0
+    for block, state in states.items():
+        before, length = editor.get(block), entry.span(range(block, block + 1)).length
+        stored += ((state > RESERVED) - (before > RESERVED)) * length
+        charge += ((state != ABSENT) - (before != ABSENT)) * _block_cost(entry, block)
     transaction.db.execute(
-        "UPDATE entries SET sums = ?, stored = ?, charge = ? WHERE id = ?",
-        (blocks.sums.tobytes(), blocks.stored, blocks.charge, entry.id),
+        "UPDATE entries SET sums = ?, stored = stored + ?, charge = charge + ? WHERE id = ?",
+        (editor.save(states), stored, charge, entry.id),
     )
     transaction.changed(entry.ref)

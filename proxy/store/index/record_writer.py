@@ -15,21 +15,17 @@ from proxy.store.disk.health import DISK_FAILURES
 from proxy.store.index import space
 from proxy.store.index.transaction import Transaction
 from proxy.store.model.entry import BY_NAME, COLUMNS, DamagedRowError, Entry, Row
-from proxy.store.small.records import MAX_OBJECT_BYTES, SmallRecord, SmallRecords
+from proxy.store.small.records import MAX_OBJECT_BYTES, SmallRecord
 from proxy.store.volume import Volume
 
 # With fewer entries, all are hot or the whole index is in memory, so records gain nothing.
 FEWEST_ENTRIES = 10_000
 
 # A step takes a millisecond or two. While clients read, they get twice that between steps.
-_STEP_ROWS = 128
+_STEP_ROWS = 48
 _PAUSE_SECONDS = 0.003
 _REST_SECONDS = 1.0
 _RETRY_SECONDS = 10.0  # when there was no room, or the disk failed
-# The file only grows, so it is rebuilt once withdrawn records make up this share of it.
-_MOST_WITHDRAWN = 0.25
-# A rebuild reads every row, which is not worth doing to free less than this.
-_NEGLIGIBLE_BYTES = 2**20
 
 _ROWS = f"SELECT {COLUMNS}, bucket, key, version_id FROM entries"
 # Skip rows that a damaged index cannot find by name: a write would never withdraw their records.
@@ -65,7 +61,7 @@ async def keep_rebuilding(volume: Volume, attempt: Attempt) -> None:
     counted_at = recency.now
     while True:
         reads, unposted_below, rest = recency.reads, records.unposted_below, _REST_SECONDS
-        if unposted_below or _is_wasteful(records):
+        if unposted_below or records.is_wasteful(volume.settings.size):
             await attempt(lambda txn: txn.after_commit(partial(_step, txn)))
             if records.unposted_below == unposted_below:
                 rest = _RETRY_SECONDS
@@ -77,13 +73,9 @@ async def keep_rebuilding(volume: Volume, attempt: Attempt) -> None:
         await asyncio.sleep(rest)
 
 
-def _is_wasteful(records: SmallRecords) -> bool:
-    return records.withdrawn_bytes > max(_MOST_WITHDRAWN * records.size, _NEGLIGIBLE_BYTES)
-
-
 def _step(transaction: Transaction) -> None:
     records = transaction.volume.records
-    if _is_wasteful(records):
+    if records.is_wasteful(transaction.volume.settings.size):
         records.clear()
     with contextlib.suppress(*DISK_FAILURES):
         rows = transaction.db.execute(_NEXT_ROWS, (records.unposted_below,)).fetchall()

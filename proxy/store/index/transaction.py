@@ -1,10 +1,11 @@
 """One transaction on the index, and the changes to files that go with it.
 
-A file is made after its row and deleted before its row, both ahead of the commit. A crash thus
+A file is made or deleted ahead of the commit that adds or removes its row. A crash thus
 leaves a row without a file, which is a miss, or a file whose id the next entry takes over.
 """
 
 import contextlib
+import itertools
 import sqlite3
 from collections.abc import Callable, Collection, Iterator
 
@@ -15,18 +16,28 @@ from proxy.store.volume import Volume
 # Changes that queue up share a commit, up to this many, so that no worker keeps the lock long.
 MOST_CHANGES = 32
 
+_ids = itertools.count(1)
+
+
+class UnfinishedError(Exception):
+    """A change has done as much as one transaction may. Keep that, and make the change again."""
+
 
 class Transaction:
     def __init__(self, db: sqlite3.Connection, volume: Volume) -> None:
+        self.id: int = next(_ids)
         self.db = db
         self.volume = volume
         self._changed: dict[ObjectRef, int] = {}
         self._created: list[int] = []
+        self._has_savepoint = False
+        self._savepoint = 0, 0  # how many files and callbacks there were
         self._folders_to_prune: set[int] = set()
         self._callbacks: list[Callable[[], None]] = []
 
     def changed(self, ref: ObjectRef) -> int:
         """Have every worker read this object's row again. Returns the stamp that will say so."""
+        self.volume.shared.slot(ref)  # a name that cannot be stamped must fail now, and not later
         stamp = self.volume.validity.before_commit(ref)
         self._changed.pop(ref, None)  # of two changes in one slot, the later must be stamped last
         self._changed[ref] = stamp
@@ -44,8 +55,9 @@ class Transaction:
         return self.volume.files.create(entry_id)
 
     def delete(self, entry_id: int, ref: ObjectRef) -> None:
-        self.volume.files.delete(entry_id)
-        self.db.execute("DELETE FROM entries WHERE id = ?", (entry_id,))
+        query = "DELETE FROM entries WHERE id = ? RETURNING charge"
+        charges = self.db.execute(query, (entry_id,)).fetchall()
+        self.volume.files.delete(entry_id, charges[0][0] if charges else 0)
         self._folders_to_prune.add(entry_id >> FOLDER_BITS)
         self.changed(ref)
 
@@ -73,9 +85,27 @@ class Transaction:
         for callback in self._callbacks:
             callback()
 
+    def begin_savepoint(self) -> None:
+        if self._has_savepoint:
+            self.db.execute("RELEASE change")
+        self.db.execute("SAVEPOINT change")
+        self._has_savepoint = True
+        self._savepoint = len(self._created), len(self._callbacks)
+
+    def undo_to_savepoint(self) -> None:
+        """A file that was deleted since then stays so, and its row is a miss."""
+        self.db.execute("ROLLBACK TO change")
+        created, callbacks = self._savepoint
+        self._delete_created(created)
+        del self._callbacks[callbacks:]
+
     def _undo(self) -> None:
         with contextlib.suppress(sqlite3.Error):  # SQLite may have rolled back by itself
             self.db.execute("ROLLBACK")
-        for entry_id in self._created:
+        self._delete_created(0)
+
+    def _delete_created(self, start: int) -> None:
+        for entry_id in self._created[start:]:
             with contextlib.suppress(OSError):
                 self.volume.files.delete(entry_id)
+        del self._created[start:]

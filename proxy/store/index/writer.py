@@ -1,4 +1,16 @@
-"""The thread that writes to the index, so that the event loop never waits for a lock or a disk."""
+"""The thread that writes to the index, so that the event loop never waits for a lock or a disk.
+
+Every write and every cold read of every worker waits for its turn here. So there is a contract:
+
+- Isolated. Changes that queue up share a commit, but one that raises is undone and fails alone.
+  Only a failure of the transaction itself fails them all.
+- Bounded. No change does work that grows with the size of the cache or of an object. One that has
+  more to do than `space.SLICE` entries raises `UnfinishedError`: what it did is kept, and
+  `Store.change` submits it again behind whatever has queued up meanwhile.
+- Charged. Whatever a change puts on the disk is counted against the cache's size before it is
+  written, and is given back by the change that removes it. Room is taken as bytes arrive
+  (`store/reservation.py`), so a download that fails evicts nothing.
+"""
 
 import asyncio
 import queue
@@ -8,14 +20,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from proxy.store.index.record_writer import post_changed
-from proxy.store.index.transaction import MOST_CHANGES, Transaction
+from proxy.store.index.transaction import MOST_CHANGES, Transaction, UnfinishedError
 from proxy.store.shared.memory import Cell
 from proxy.store.volume import Volume
 
 T = TypeVar("T")
 
-# How long a change that nobody waits for waits for company.
+# How long a change that is not urgent waits for others to share its commit.
 _LINGER_SECONDS = 0.01
+
+
+_Outcome = tuple[Any, Exception | None]
 
 
 class _Job(NamedTuple):
@@ -74,7 +89,7 @@ class Writer:
     def submit(
         self, change: Callable[[Transaction], T], *, urgent: bool = True
     ) -> asyncio.Future[T]:
-        """Changes are made in order, even if the future is cancelled, and fail with their batch."""
+        """Changes are made in order, even if the future is cancelled."""
         future: asyncio.Future[T] = self._loop.create_future()
         self._gathered.append(_Job(change, future))
         if urgent or len(self._gathered) >= MOST_CHANGES:
@@ -110,22 +125,34 @@ class Writer:
             with self._volume.locks.holding_index():
                 transaction = Transaction(self.connection.get(), self._volume)
                 with transaction.running():
-                    results = [job.change(transaction) for job in batch]
+                    outcomes = [_apply(transaction, job, is_alone=len(batch) == 1) for job in batch]
                 post_changed(transaction)
         except Exception as error:
             self.connection.close_if_stuck()
-            self._loop.call_soon_threadsafe(_fail, batch, error)
-        else:
-            self._loop.call_soon_threadsafe(_succeed, batch, results)
+            outcomes = [(None, error)] * len(batch)
+        self._loop.call_soon_threadsafe(_settle, batch, outcomes)
 
 
-def _succeed(batch: list[_Job], results: list[Any]) -> None:
-    for job, result in zip(batch, results, strict=True):
-        if not job.future.done():
+def _apply(transaction: Transaction, job: _Job, *, is_alone: bool) -> _Outcome:
+    """A change that has the transaction to itself needs no savepoint."""
+    if not is_alone:
+        transaction.begin_savepoint()
+    try:
+        return job.change(transaction), None
+    except UnfinishedError as unfinished:
+        return None, unfinished.with_traceback(None)
+    except Exception as error:
+        if is_alone or not transaction.db.in_transaction:  # SQLite may have rolled it all back
+            raise
+        transaction.undo_to_savepoint()
+        return None, error
+
+
+def _settle(batch: list[_Job], outcomes: list[_Outcome]) -> None:
+    for job, (result, error) in zip(batch, outcomes, strict=True):
+        if job.future.done():
+            continue
+        if error is None:
             job.future.set_result(result)
-
-
-def _fail(batch: list[_Job], error: Exception) -> None:
-    for job in batch:
-        if not job.future.done():
+        else:
             job.future.set_exception(error)

@@ -9,7 +9,7 @@ from proxy.store.eviction.pins import Pin
 from proxy.store.index.transaction import Transaction
 from proxy.store.store import Store
 
-_BATCH = 1024
+_BATCH = 128
 _MARK = "pin:"
 _WALKS = f"SELECT name, value FROM state WHERE name GLOB '{_MARK}*'"
 

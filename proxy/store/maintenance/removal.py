@@ -5,6 +5,7 @@ from collections.abc import AsyncGenerator, Sequence
 from functools import partial
 
 from proxy.origin.protocol import ObjectRef
+from proxy.store.index.space import SLICE
 from proxy.store.index.transaction import Transaction
 from proxy.store.store import Store
 
@@ -39,9 +40,9 @@ async def drop(
     that a later request vouches for, and the named versions, of which that request said nothing.
     """
 
-    def change(transaction: Transaction) -> Counter[str]:
+    def change(part: list[str], transaction: Transaction) -> Counter[str]:
         freed: Counter[str] = Counter()
-        for key in dict.fromkeys(keys):
+        for key in part:
             rows = transaction.db.execute(_VERSIONS, (bucket, key)).fetchall()
             for entry_id, version_id, checked_at, stored in rows:
                 if gone_at is None or (not version_id and checked_at < gone_at):
@@ -50,4 +51,7 @@ async def drop(
                         transaction.delete(entry_id, ObjectRef(bucket, key, version_id))
         return freed
 
-    return await store.change(change)
+    distinct, total = list(dict.fromkeys(keys)), Counter[str]()
+    for start in range(0, len(distinct), SLICE):
+        total.update(await store.change(partial(change, distinct[start : start + SLICE])))
+    return total

@@ -17,7 +17,7 @@ from proxy.store.draft import discard_drafts
 from proxy.store.index import record_writer
 from proxy.store.index.transaction import Transaction
 from proxy.store.maintenance import pinning
-from proxy.store.model import schema, write_fence
+from proxy.store.model import write_fence
 from proxy.store.properties import PropertyFile
 from proxy.store.shared.memory import Cell
 from proxy.store.store import Store
@@ -136,7 +136,7 @@ class Upkeep:
 
     def _cut_log(self) -> None:
         """SQLite lets the log grow for as long as any reader holds on to an old state."""
-        if self._volume.directory.log_size() > schema.log_budget(self._volume.settings.size):
+        if self._volume.directory.log_size() > self._volume.log_budget:
             with contextlib.closing(self._volume.connect()) as db:
                 db.execute(f"PRAGMA busy_timeout = {_CHECKPOINT_WAIT_MS}")
                 is_blocked, *_ = db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()

@@ -1,23 +1,21 @@
 """One cached version of an object, as a worker last saw it in the index."""
 
-from array import array
 from typing import Any
 
 import xxhash
 
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import Span
+from proxy.store.model import block_sums
+from proxy.store.model.block_sums import RESERVED
 from proxy.store.model.description import Description
-
-# Each block has one number: one of these two, or else the checksum of its bytes.
-ABSENT = 0
-RESERVED = 1  # its space is charged, and it may be partly written
 
 # The columns that `Entry` is made from, in order.
 COLUMNS = (
     "id, size, lines, whole_lines, checksum_lines, facts, seal, "
     "source, block_size, sums, stored, repairs, checked_at, fresh, doubted"
 )
+SUMS_COLUMN = COLUMNS.split(", ").index("sums")
 Row = tuple[Any, ...]
 # The condition that takes an `ObjectRef`.
 BY_NAME = "bucket = ? AND key = ? AND version_id = ?"
@@ -61,6 +59,7 @@ class Entry(Description):
         "stamp",
         "stored",
         "sums",
+        "weight",
     )
 
     id: int
@@ -75,6 +74,7 @@ class Entry(Description):
         self.ref = ref
         self.slot = slot
         self.gone = False
+        self.weight = 0  # the memory that the catalog counts for it
         self.repairs = -1
         self.update(row, stamp)
 
@@ -97,9 +97,8 @@ class Entry(Description):
             self.doubted,
         ) = row
         try:
-            self.sums = array("Q", sums)
-            whole = len(self.sums) == -(-self.size // self.block_size)
-            intact = whole and seal(self.ref, self) == expected_seal
+            self.sums = block_sums.decode(block_sums.block_count(self.size, self.block_size), sums)
+            intact = seal(self.ref, self) == expected_seal
         except (TypeError, ValueError, ArithmeticError):
             intact = False
         if not intact:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from proxy.errors import StartError
 
-FORMAT = 1
+FORMAT = 2
 # SQLite keeps this in the index's header, by which we know a cache that has lost its marker.
 APPLICATION_ID = b"warm"
 

@@ -11,7 +11,7 @@ from proxy.store.model.format import APPLICATION_ID, FORMAT, refuse_newer_format
 
 PAGE_SIZE = 4096
 
-_TABLES = """
+_FORMAT_1 = """
 CREATE TABLE entries (
     id INTEGER PRIMARY KEY AUTOINCREMENT,  -- names the file, and is never used again
     bucket TEXT NOT NULL,
@@ -34,7 +34,7 @@ CREATE TABLE entries (
     whole_lines BLOB NOT NULL,
     checksum_lines BLOB NOT NULL,
     facts BLOB NOT NULL,
-    sums BLOB NOT NULL                     -- 8 bytes a block
+    sums BLOB NOT NULL                     -- 8 bytes a block; empty if they are in block_pages
 );
 CREATE UNIQUE INDEX entries_by_name ON entries (bucket, key, version_id);
 CREATE INDEX entries_by_use ON entries (used_at) WHERE NOT pinned;
@@ -61,10 +61,10 @@ CREATE TRIGGER usage_on_delete AFTER DELETE ON entries BEGIN
     DELETE FROM usage WHERE bucket = old.bucket AND objects = 0;
 END;
 
--- Writes through the proxy. What the origin said before `until` may be what they replaced.
+-- Writes that may not be over. What the origin said before `until` may be what they replace.
 CREATE TABLE doubts (
     bucket TEXT NOT NULL,
-    key TEXT NOT NULL,                     -- empty for the whole bucket
+    key TEXT NOT NULL,                     -- a hash of it; empty for the whole bucket
     until INTEGER NOT NULL,
     write_id INTEGER NOT NULL,
     worker INTEGER NOT NULL,
@@ -73,6 +73,42 @@ CREATE TABLE doubts (
 
 CREATE TABLE state (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
 """
+
+ADDED_IN_FORMAT_2 = """
+-- The blocks' checksums of a large object, so that a change to one block rewrites only its page.
+CREATE TABLE block_pages (
+    entry_id INTEGER NOT NULL,
+    page INTEGER NOT NULL,
+    sums BLOB NOT NULL,
+    PRIMARY KEY (entry_id, page)
+) WITHOUT ROWID;
+CREATE TRIGGER pages_on_delete AFTER DELETE ON entries WHEN length(old.sums) = 0 BEGIN
+    DELETE FROM block_pages WHERE entry_id = old.id;
+END;
+
+-- One row: the part of all charges that eviction cannot free.
+CREATE TABLE pinned_usage (charge INTEGER NOT NULL);
+INSERT INTO pinned_usage SELECT coalesce(sum(charge), 0) FROM entries WHERE pinned;
+CREATE TRIGGER pinned_on_insert AFTER INSERT ON entries WHEN new.pinned BEGIN
+    UPDATE pinned_usage SET charge = charge + new.charge;
+END;
+CREATE TRIGGER pinned_on_update AFTER UPDATE OF charge, pinned ON entries
+WHEN old.pinned OR new.pinned BEGIN
+    UPDATE pinned_usage SET charge = charge + new.charge * new.pinned - old.charge * old.pinned;
+END;
+CREATE TRIGGER pinned_on_delete AFTER DELETE ON entries WHEN old.pinned BEGIN
+    UPDATE pinned_usage SET charge = charge - old.charge;
+END;
+
+-- Where each bucket's name led when a server last started, and when it last came to lead elsewhere.
+CREATE TABLE names (
+    name TEXT PRIMARY KEY,
+    source TEXT,
+    trusted_after INTEGER NOT NULL
+) WITHOUT ROWID;
+"""
+
+_TABLES = _FORMAT_1 + ADDED_IN_FORMAT_2
 
 
 def log_budget(capacity: int) -> int:
@@ -108,9 +144,11 @@ def create(path: Path) -> None:
     os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o600))  # SQLite would let anyone read it
     db = sqlite3.connect(path, isolation_level=None)
     try:
+        # With auto_vacuum, each commit gives back the pages that it has freed.
         # Ids start from the clock, so that none is shared with an index that this one replaces.
         db.executescript(f"""
             PRAGMA page_size = {PAGE_SIZE};
+            PRAGMA auto_vacuum = FULL;
             PRAGMA synchronous = OFF;
             BEGIN;
             {_TABLES}

@@ -11,6 +11,9 @@ from proxy.store.shared.tables import HintTable, MessageTable
 _STAMP_SLOTS = 2**16
 _CONDEMNED_SLOTS = 2**10
 _MOST_WORKERS = 2**10
+_WRITE_SLOTS = 2**18
+NAME_SLOTS = 2**16
+_NO_JOB_BYTES = bytes(8 * _MOST_WORKERS)
 
 
 def name_hash(bucket: str, key: str) -> int:
@@ -30,7 +33,8 @@ class Cell:
     JOBS_SIZE = 7  # what jobs' records and lists took on disk, when last measured
     EVICTIONS = 8  # these two change only within a transaction, so one writer at a time
     EVICTED_BYTES = 9
-    COUNT = 10
+    DISK_IS_SHORT = 10  # whether the operator has been told that the disk limits the cache
+    COUNT = 11
 
 
 class Shared:
@@ -44,6 +48,9 @@ class Shared:
         self.credits, self.runs, self.passed = HintTable(), HintTable(), HintTable()
         self.rechecks = HintTable()  # when a key was validated before a 412 or a 416
         self.job_bytes = shared_integers(_MOST_WORKERS)  # each worker's temporary files on disk
+        # As `Cell.TRUSTED_AFTER`, for one bucket. Names that share a slot share the later time.
+        self.name_trusted_after = shared_integers(NAME_SLOTS)
+        self._write_ends = shared_integers(_WRITE_SLOTS)
         self._condemned = shared_integers(_CONDEMNED_SLOTS)
         self._clock_offset = time.time_ns() - time.monotonic_ns()
 
@@ -64,6 +71,25 @@ class Shared:
 
     def restamp_all(self) -> None:
         self.stamps[:] = memoryview(struct.pack("q", self.now()) * _STAMP_SLOTS).cast("q")
+
+    def distrust_name(self, name: str, until: int) -> None:
+        slot = hash(name) % NAME_SLOTS  # forked processes hash alike
+        self.name_trusted_after[slot] = max(self.name_trusted_after[slot], until)
+
+    def note_write_end(self, bucket: str, key: str, moment: int) -> None:
+        """Call it under the index's lock. The empty key stands for the whole bucket."""
+        slot = hash((bucket, key)) % _WRITE_SLOTS
+        self._write_ends[slot] = max(self._write_ends[slot], moment)
+
+    def last_write_end(self, ref: ObjectRef) -> int:
+        """No earlier than the truth. It is later if another key shares the slot."""
+        ends = self._write_ends
+        of_key, of_bucket = hash((ref.bucket, ref.key)), hash((ref.bucket, ""))
+        return max(ends[of_key % _WRITE_SLOTS], ends[of_bucket % _WRITE_SLOTS])
+
+    def job_bytes_in_all(self) -> int:
+        is_any = self.job_bytes.tobytes() != _NO_JOB_BYTES  # far quicker than adding up zeros
+        return self.cells[Cell.JOBS_SIZE] + (sum(self.job_bytes) if is_any else 0)
 
     def condemn(self, entry_id: int) -> None:
         """Tell an entry's readers that its bytes were bad, and not merely evicted."""

@@ -37,6 +37,11 @@ _CHECKSUM_BYTES = 8
 MAX_RECORD_BYTES = 2**_LENGTH_BITS - 1
 _MAX_POSITION = 2**_POSITION_BITS - 1
 
+# The file only grows, so it is rebuilt once withdrawn records make up this share of it.
+_MOST_WITHDRAWN = 0.25
+# A rebuild reads every row, which is not worth doing to free less than this.
+_NEGLIGIBLE_BYTES = 2**20
+
 
 class SmallRecord(msgspec.Struct, array_like=True, gc=False):
     """The current version of an object that is whole, and one block. See `Entry` for the fields."""
@@ -120,6 +125,11 @@ class SmallRecords:
     @unposted_below.setter
     def unposted_below(self, entry_id: int) -> None:
         self._cells[_Cell.UNPOSTED_BELOW] = entry_id
+
+    def is_wasteful(self, capacity: int) -> bool:
+        """Whether to clear the file and rebuild it, in a cache of this size."""
+        negligible = min(_NEGLIGIBLE_BYTES, capacity // 64)
+        return self.withdrawn_bytes > max(_MOST_WITHDRAWN * self.size, negligible)
 
     def begin_keeping(self) -> None:
         if self._fd >= 0 and not self.are_kept:

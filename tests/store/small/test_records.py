@@ -5,6 +5,7 @@ import os
 import shutil
 import sqlite3
 from contextlib import asynccontextmanager, closing
+from types import SimpleNamespace
 
 import pytest
 
@@ -96,21 +97,36 @@ async def test_a_name_that_shares_a_slot_and_a_tag_does_not_get_the_others_small
     assert record_of(store, REFS[0]) and record_of(store, REFS[1]) is None
 
 
+def would_be_served(store, ref=REF):
+    record, bucket = record_of(store, ref), SimpleNamespace(name=ref.bucket, source="source")
+    return record is not None and store.volume.validity.is_settled(record, bucket)
+
+
 @pytest.mark.parametrize("key", [REF.key, ""], ids=["key", "bucket"])
-async def test_a_write_withdraws_a_small_record_whose_row_cannot_be_found(store, key):
+async def test_a_write_ends_a_small_record_whose_row_cannot_be_found(store, key):
     await store.insert(report(store, 3), b"old")
     await store.change(lambda transaction: transaction.db.execute("DELETE FROM entries").close())
-    assert record_of(store)
+    assert would_be_served(store)
     await store.record_write(WRITE._replace(keys=[key]), write_fence.FOREVER)
-    assert record_of(store) is None
+    assert not would_be_served(store)
 
 
-async def test_small_records_show_the_doubt_when_a_name_is_pointed_elsewhere(store):
-    await store.insert(report(store, 3), b"old")
-    await doubt_buckets(store, [REF.bucket])
+async def test_a_write_to_a_whole_bucket_leaves_other_buckets_their_small_records(store):
+    other = REF._replace(bucket="other")
+    await fill(store, [REF, other])
+    await store.record_write(WRITE._replace(keys=[""]), write_fence.FOREVER)
     assert record_of(store) is None
-    await rebuild_until(store, lambda: record_of(store))
-    assert record_of(store).doubted
+    assert would_be_served(store, other)
+
+
+async def test_a_small_record_is_not_served_once_its_name_was_pointed_elsewhere(tmp_path):
+    async with store_with_records(tmp_path) as store:
+        await store.insert(report(store, 3), b"old")
+        assert would_be_served(store)
+        await doubt_buckets(store, [REF.bucket])
+        assert not would_be_served(store)
+    async with opened_store(tmp_path) as store:
+        assert record_of(store) and not would_be_served(store)
 
 
 async def test_a_small_record_with_any_byte_damaged_is_not_used(store):
@@ -137,7 +153,7 @@ async def test_a_cache_that_has_grown_gives_its_old_entries_small_records(tmp_pa
 
 
 async def test_withdrawn_small_records_give_their_room_back(store, monkeypatch):
-    monkeypatch.setattr(record_writer, "_NEGLIGIBLE_BYTES", 0)
+    monkeypatch.setattr("proxy.store.small.records._NEGLIGIBLE_BYTES", 0)
     records = store.volume.records
     await fill(store, REFS)
     needed = records.size
