@@ -203,6 +203,10 @@ class Connection(asyncio.Protocol):
             return upload_reply(method, query)
         if "list-type" in query:
             return document("<ListBucketResult/>")
+        if method == "PUT":
+            return Reply(200, 0, [], {"ETag": '"discarded"'})
+        if method == "DELETE":
+            return Reply(204, 0, [])
         return error(501, "NotImplemented")
 
     async def _send(self, pieces: Iterable[memoryview]) -> None:
