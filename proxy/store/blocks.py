@@ -37,6 +37,7 @@ class BlockReader:
         self._idle: dict[int, BlockFile] = {}  # not used since the last sweep
         self._threads = DiskThreads(_THREADS, "disk-reader")
         self._max_open = min(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 4096)
+        files.on_delete = self._forget
 
     def sweep(self) -> None:
         """Called every second, so that an evicted file's space does not stay taken."""
@@ -48,8 +49,7 @@ class BlockReader:
 
     def suspect(self, entry: Entry) -> None:
         """Open the entry's file afresh, and check each block again before it is next served."""
-        self._open.pop(entry.id, None)
-        self._idle.pop(entry.id, None)
+        self._forget(entry.id)
         entry.suspect_blocks()
 
     def ready(self, entry: Entry, span: tuple[int, int]) -> Piece | None:
@@ -117,6 +117,11 @@ class BlockReader:
         if not file.is_resident(*span):
             await self._threads.run(file.page_in, span)
         return Extent(file, span)
+
+    def _forget(self, entry_id: int) -> None:
+        """The writer's thread calls this too. At worst it misses a file, which a sweep closes."""
+        self._open.pop(entry_id, None)
+        self._idle.pop(entry_id, None)
 
     def _reopen(self, entry: Entry) -> BlockFile:
         file = self._idle.pop(entry.id, None) or self._files.open(entry.id)

@@ -4,9 +4,11 @@ import errno
 import logging
 import math
 import os
+from pathlib import Path
 
 import pytest
 
+from proxy.store.blocks import BlockReader
 from proxy.store.disk import files
 from tests.support.job_client import JobClient
 from tests.support.payloads import payload
@@ -150,3 +152,17 @@ def test_a_cache_larger_than_its_disk_keeps_to_the_disk_and_says_so_once(
     assert world.request("GET", "/_/health").json() == {"status": "ok"}
     said = [r.getMessage() for r in caplog.records if r.levelno >= logging.WARNING]
     assert ["disk" in message for message in said] == [True], said
+
+
+def test_an_evicted_file_is_closed_at_once_so_that_the_disk_has_its_room_back(
+    make_world, monkeypatch
+):
+    monkeypatch.setattr(BlockReader, "sweep", lambda _: None)
+    world = lru_world(make_world, 16 * MIB)
+    assert_caches(world, "key", MIB)
+    assert JobClient(world).counts("evict") == {"done": 1}
+    folder = str(world.settings.cache.dir / "objects")
+    wait_until(
+        lambda: not any(folder in os.path.realpath(fd) for fd in Path("/proc/self/fd").iterdir()),
+        "the evicted file is closed",
+    )

@@ -5,6 +5,7 @@ import ctypes
 import errno
 import os
 import threading
+from collections.abc import Callable
 from time import perf_counter
 from typing import NamedTuple
 
@@ -149,6 +150,8 @@ class ObjectFiles:
         self._waits = directory.waits
         # Recording the time of a read would be a write to the disk, on the event loop.
         self._no_atime = os.O_NOATIME
+        # Told of each file that this worker deletes, whose space stays taken while it is open.
+        self.on_delete: Callable[[int], None] = lambda _: None
 
     def path(self, entry_id: int) -> str:
         return f"{self._root}/{entry_id >> FOLDER_BITS:x}/{entry_id:x}"
@@ -182,6 +185,7 @@ class ObjectFiles:
         with contextlib.suppress(FileNotFoundError):
             held = [self.open(entry_id)] if size_on_disk > _LARGE_FILE_BYTES else []
             os.unlink(self.path(entry_id))
+            self.on_delete(entry_id)
             if held:
                 threading.Thread(target=held.clear, name="file-closer", daemon=True).start()
 
