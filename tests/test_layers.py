@@ -24,7 +24,7 @@ LAYERS = {
     """,
     "proxy.store": """
         maintenance draft reservation store properties blocks index volume validity small eviction
-        disk model shared __init__
+        snapshots disk model shared __init__
     """,
 }
 LEAVES = ["proxy.aliases", "proxy.counters", "proxy.errors", "proxy.values"]

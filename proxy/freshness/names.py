@@ -19,6 +19,8 @@ PROVIDERS = {
 SCHEMES = {"s3": "s3", "gcs": "gs", "azure": "az", "ais": "ais"}
 NO_BACKEND = "none"
 PLAIN_NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,254}", re.ASCII)
+NO_SNAPSHOT = "none"
+_SNAPSHOT_NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,99}", re.ASCII)
 
 
 class CloudBucket(NamedTuple):
@@ -53,3 +55,19 @@ def parse_backend(value: object) -> str:
     if backend := split_url(text):
         return str(backend)
     raise ValueError(f"expected s3://, gs://, az:// or ais:// and a bucket, or none, not {text!r}")
+
+
+def parse_snapshot_name(value: object) -> str:
+    """It names a file and is part of a URL, so it holds nothing that either would escape."""
+    if isinstance(value, str) and _SNAPSHOT_NAME.fullmatch(value) and value.lower() != NO_SNAPSHOT:
+        return value
+    raise ValueError(
+        f"{value!r} cannot name a snapshot: use up to 100 letters, digits and the signs _ . -, "
+        f"beginning with a letter or a digit, and not the word {NO_SNAPSHOT}"
+    )
+
+
+def parse_snapshot(value: object) -> str:
+    """The value of the property `snapshot`."""
+    text = parse_text(value)
+    return NO_SNAPSHOT if text.lower() == NO_SNAPSHOT else parse_snapshot_name(text)

@@ -44,8 +44,7 @@ class PropertyFile:
                 await asyncio.to_thread(self._file.write, content)
             except OSError as error:
                 raise DiskError(error) from error
-            self._volume.shared.cells[Cell.PROPERTIES_GENERATION] += 1
-            self._volume.shared.restamp_all()
+            self._volume.shared.note_new_rules(Cell.PROPERTIES_GENERATION)
 
     async def restore(self) -> None:
         """Write the file again if it was deleted under us. Raises `OSError`."""

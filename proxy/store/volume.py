@@ -24,6 +24,7 @@ from proxy.store.shared.memory import Cell, Shared
 from proxy.store.shared.observed import Observed
 from proxy.store.shared.recency import Recency
 from proxy.store.small.records import SmallRecords
+from proxy.store.snapshots.registry import Snapshots
 from proxy.store.validity import Validity
 
 log = logging.getLogger(__name__)
@@ -49,6 +50,7 @@ class Volume:
             held.callback(directory.release)
             self.files = ObjectFiles(directory)
             self.records = held.enter_context(closing(SmallRecords(directory.records)))
+            self.snapshots = Snapshots(directory, self.shared)
             self.validity = Validity(self.shared, self.records)
             self.crash_token = held.enter_context(closing(CrashToken(directory.root)))
             self.locks = held.enter_context(closing(Locks()))
@@ -57,7 +59,7 @@ class Volume:
                     held.enter_context(closing(DurableFile(directory, path)))
                     for path in (directory.properties, directory.pins)
                 )
-                self.pins = PinFile(pins)
+                self.pins = PinFile(pins, self.snapshots)
                 self._start()
             except OSError as error:
                 raise StartError(f"cannot use the cache in {directory.root}: {error}") from error

@@ -53,6 +53,7 @@ class CacheDirectory:
         self.properties = root / "properties.json"
         self.pins = root / "pins.json"
         self.jobs = root / "jobs"
+        self.snapshots = root / "snapshots"
         self.trash = root / "trash"
         self.lost_change = root / _LOST_CHANGE
         self.waits = DiskWaits()  # once the workers have forked, each has its own

@@ -8,6 +8,7 @@ import msgspec
 from proxy.errors import StartError
 from proxy.origin.protocol import ObjectRef
 from proxy.store.disk.durable_file import DurableFile
+from proxy.store.snapshots.registry import Snapshots
 
 
 class Pin(NamedTuple):
@@ -22,8 +23,9 @@ class _Document(msgspec.Struct):
 class PinFile:
     """Made before the workers fork. After that, change it only under the index's lock."""
 
-    def __init__(self, file: DurableFile) -> None:
+    def __init__(self, file: DurableFile, snapshots: Snapshots | None = None) -> None:
         self.file = file
+        self._snapshots = snapshots
         self._parsed: tuple[int, dict[str, tuple[str, ...]]] = 0, {}  # with its edition
         try:
             self._current()
@@ -39,7 +41,16 @@ class PinFile:
 
     def covers(self, ref: ObjectRef) -> bool:
         """A draft, which has no key yet, is never pinned."""
-        return bool(ref.key) and ref.key.startswith(self._current().get(ref.bucket, ()))
+        prefixes = self._current().get(ref.bucket, ())
+        if self._snapshots and self._snapshots.all():
+            prefixes += self._snapshots.pinned_prefixes(ref.bucket)
+        return bool(ref.key) and ref.key.startswith(prefixes)
+
+    def in_force(self) -> set[Pin]:
+        """With the prefixes of pinned snapshots."""
+        snapshots = self._snapshots.all().values() if self._snapshots else ()
+        pinned = [each.info for each in snapshots if each.is_pinned]
+        return {*self.all(), *(Pin(i.bucket, prefix) for i in pinned for prefix in i.prefixes)}
 
     def write(self, pins: set[Pin]) -> None:
         prefixes: dict[str, tuple[str, ...]] = {}

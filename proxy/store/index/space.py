@@ -90,7 +90,8 @@ def make_room(transaction: Transaction, needed: int, claim: Claim) -> bool:
 def free_room(transaction: Transaction) -> int:
     """What is left of the cache's size, or of the disk if that is less. It may be negative."""
     volume = transaction.volume
-    taken = _used(transaction) + _index_size(transaction) + volume.shared.job_bytes_in_all()
+    others = volume.shared.job_bytes_in_all() + volume.shared.cells[Cell.SNAPSHOTS_SIZE]
+    taken = _used(transaction) + _index_size(transaction) + others
     left = volume.settings.size - taken - volume.log_budget - _FIXED_COST
     free = volume.free_disk_space()
     margin = volume.log_budget + min(int((taken + free) * _DISK_MARGIN), _MAX_DISK_MARGIN)

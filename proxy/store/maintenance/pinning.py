@@ -35,7 +35,7 @@ async def reconcile(store: Store) -> None:
 
     def plan(transaction: Transaction) -> None:
         walks = {_pin_named(name): key for name, key in transaction.db.execute(_WALKS)}
-        wanted = set(transaction.volume.pins.all())
+        wanted = transaction.volume.pins.in_force()
         in_line = {pin for pin in wanted & walks.keys() if walks[pin] is None}
         for pin in (wanted | walks.keys()) - in_line:
             _walk_from(transaction, pin, pin.prefix)
@@ -69,7 +69,7 @@ def _step(transaction: Transaction) -> bool:
     )
     if len(keys) > _BATCH:
         _walk_from(transaction, pin, keys[_BATCH])
-    elif pin in pins.all():
+    elif pin in pins.in_force():
         _walk_from(transaction, pin, None)
     else:
         db.execute("DELETE FROM state WHERE name = ?", (walk[0],))

@@ -44,6 +44,8 @@ class Upkeep:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         await self._attempt(self._abandon_writes)
+        with contextlib.suppress(OSError):
+            await asyncio.to_thread(self._volume.snapshots.remove_dead_drafts)
         await self._attempt(record_writer.count_entries)
         with contextlib.suppress(TimeoutError):  # a large cache goes on shrinking in service
             await asyncio.wait_for(self._store.shrink(), _SHRINK_AT_START_SECONDS)

@@ -24,7 +24,7 @@ class Cell:
     """Places in `Shared.cells`. Hits read them, and an enum would be several times slower."""
 
     INDEX_GENERATION = 0  # changes when the index is replaced
-    PROPERTIES_GENERATION = 1  # changes with the run-time bucket properties
+    PROPERTIES_GENERATION = 1  # changes with the run-time bucket properties, and with snapshots
     TRUSTED_AFTER = 2  # an entry last checked before this time is validated before use
     DEGRADED = 3  # whether the disk is failing
     DOUBTED_UNTIL = 4  # the end of the last doubt that could not be recorded
@@ -34,7 +34,9 @@ class Cell:
     EVICTIONS = 8  # these two change only within a transaction, so one writer at a time
     EVICTED_BYTES = 9
     DISK_IS_SHORT = 10  # whether the operator has been told that the disk limits the cache
-    COUNT = 11
+    SNAPSHOTS_GENERATION = 11  # changes when a snapshot is added, pinned or removed
+    SNAPSHOTS_SIZE = 12  # what their files took on disk, when last measured
+    COUNT = 13
 
 
 class Shared:
@@ -71,6 +73,11 @@ class Shared:
 
     def restamp_all(self) -> None:
         self.stamps[:] = memoryview(struct.pack("q", self.now()) * _STAMP_SLOTS).cast("q")
+
+    def note_new_rules(self, generation: int) -> None:
+        """Have every worker work out again how each bucket is read. `generation` is the cause."""
+        self.cells[generation] = self.cells[Cell.PROPERTIES_GENERATION] = self.now()
+        self.restamp_all()
 
     def distrust_name(self, name: str, until: int) -> None:
         slot = hash(name) % NAME_SLOTS  # forked processes hash alike
