@@ -6,9 +6,10 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
-from tests.model.reference import Ask, Reference
+from tests.model import room
+from tests.model.reference import Ask, BreachError, Reference
 from tests.support.job_client import JobClient
 from tests.support.payloads import payload
 from tests.support.waiting import wait_until
@@ -206,6 +207,29 @@ class Machine(RuleBasedStateMachine):
             assert self.world.get(name).served[1] == self.world.get(name).served[1] == body
             self.world.delete(name)
         self.tally["evictions"] += len(before.intersection(NAMES) - set(self.jobs.cached()))
+
+    @rule(restart=st.booleans())
+    def empty_the_cache(self, restart):
+        self.jobs.counts("evict", keep_md=True)
+        for name in NAMES:
+            self.model.evict(name)
+        if restart:
+            self.restart()
+        name, body = f"filler/{next(self.serials)}", payload(CACHE_BYTES // 2)
+        self.world.put(name, body)
+        outcomes = [self.world.get(name).cache for _ in range(2)]
+        if outcomes not in (["MISS", "HIT"], ["MISS", "VALIDATED"]):
+            raise BreachError(f"an emptied cache does not cache: {outcomes}")
+        self.world.delete(name)
+        self.tally["emptyings"] += 1
+
+    @invariant()
+    def the_disk_use_is_under_the_cap(self):
+        room.check_cap(self.world)
+
+    @invariant()
+    def what_is_charged_is_what_is_there(self):
+        room.check_charge(self.world)
 
     @rule()
     def restart(self):

@@ -9,9 +9,11 @@ from hypothesis.stateful import run_state_machine_as_test
 from proxy.cache.download.resumable import RemoteVersion
 from proxy.cache.validation.validator import Validator
 from proxy.origin.ranges import ByteRange
-from proxy.store.index import changes
+from proxy.store.disk.files import ObjectFiles
+from proxy.store.index import changes, space
 from proxy.store.model import write_fence
 from proxy.store.shared.observed import Observed
+from tests.model import room
 from tests.model.machine import Machine
 from tests.model.reference import BreachError
 from tests.support.scale import SCALE
@@ -40,7 +42,7 @@ def test_every_answer_is_one_that_the_model_allows(scripted, hit_lane):
     tally = tell_stories(scripted, 15 * SCALE, hit_lane=hit_lane)
     print(dict(tally))
     situations = {"HIT", "MISS", "VALIDATED", "REFRESHED", 404, "held downloads", "restarts"}
-    situations.add("listings")
+    situations |= {"listings", "emptyings"}
     assert situations <= set(+tally)
 
 
@@ -60,11 +62,16 @@ BUGS = {
     "no doubt by a listing": ((changes, "doubt_listed", lambda *_: None), "stale"),
     "no fence for listings": ((Observed, "may_contradict", lambda *_: False), "stale"),
     "no validation": ((Validator, "trusts", lambda _, entry, __: not entry.doubted), "stale"),
+    "no eviction": ((space, "make_room", lambda *_: True), "over the cap"),
+    "no room": ((space, "make_room", lambda *_: False), "does not cache"),
+    "no file is deleted": ((ObjectFiles, "delete", lambda *_: None), "charged"),
 }
 
 
 @pytest.mark.parametrize(("patch", "symptom"), BUGS.values(), ids=BUGS)
 def test_the_model_catches_a_planted_bug(scripted, monkeypatch, patch, symptom):
     monkeypatch.setattr(*patch)
+    if symptom == "charged":
+        monkeypatch.setattr(room, "PATIENCE", 1)  # the figures will never agree
     with pytest.raises(BreachError, match=symptom):
         tell_stories(scripted, 100)
