@@ -19,8 +19,8 @@ LAYERS = {
         origin_limits status metrics ais api relay lane access s3 http tuning __init__
     """,
     "proxy.cache": """
-        cache writes prefetch reading validation download read_request buckets range_budget
-        tasks outcome __init__
+        cache writes prefetch reading validation download read_request snapshots buckets
+        range_budget tasks outcome __init__
     """,
     "proxy.store": """
         maintenance draft reservation store properties blocks index volume validity small eviction

@@ -24,8 +24,12 @@ def answer(status: int = 200, headers: Headers = (), body: bytes = b"") -> Answe
 
 
 def document(root: str, content: str | Fields, headers: Headers = (), status: int = 200) -> Answer:
+    return written_document(root, write(content), headers, status)
+
+
+def written_document(root: str, xml: str, headers: Headers = (), status: int = 200) -> Answer:
     namespace = _NAMESPACE if status == 200 else ""  # clients expect none on an error
-    text = f'<?xml version="1.0" encoding="UTF-8"?>\n<{root}{namespace}>{_write(content)}</{root}>'
+    text = f'<?xml version="1.0" encoding="UTF-8"?>\n<{root}{namespace}>{xml}</{root}>'
     headers = [*headers, ("Content-Type", "application/xml")]
     return answer(status, headers, text.encode(errors="replace"))
 
@@ -57,8 +61,8 @@ def _fields(element: ElementTree.Element) -> dict[str, str]:
     return {child.tag.rpartition("}")[2]: child.text or "" for child in element}
 
 
-def _write(content: str | Fields) -> str:
+def write(content: str | Fields) -> str:
     if isinstance(content, str):
         # As S3 does. A strict parser then fails, where a substitute would name the wrong key.
         return _NOT_IN_XML.sub(lambda found: f"&#{ord(found[0])};", escape(content))
-    return "".join(f"<{name}>{_write(inner)}</{name}>" for name, inner in content)
+    return "".join(f"<{name}>{write(inner)}</{name}>" for name, inner in content)

@@ -3,9 +3,8 @@
 import asyncio
 import base64
 import time
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
-from functools import partial
 from typing import NamedTuple
 from urllib.parse import quote
 
@@ -71,38 +70,53 @@ async def every_object(cloud: Cloud, bucket: str, prefix: str, start_after: str)
             ]
 
 
-async def list_objects(cloud: Cloud, request: Request) -> Answer:
-    asked = request.query
-    if asked.get("encoding-type", "url") != "url":
-        raise invalid_argument("encoding-type can only be url.")
-    is_v2 = asked.get("list-type") == "2"
-    most = min(whole_number(asked.get("max-keys", str(_MAX_KEYS)), "max-keys"), _MAX_KEYS)
-    query = Query(asked.get("prefix", ""), asked.get("delimiter", ""))
-    cursor = _first_cursor(asked, most, is_v2=is_v2)
-    entries, following = await _gather(cloud, request.ref.bucket, query, cursor, most)
-    encode: Callable[[str], str] = partial(quote, errors="replace")
-    if "encoding-type" not in asked:
-        encode = str
-    if is_v2:
-        position = {
-            "KeyCount": str(len(entries)),
-            "StartAfter": encode(asked.get("start-after", "")) or None,
-            "ContinuationToken": asked.get("continuation-token"),
-            "NextContinuationToken": _token_for(following) if following else None,
+class ListRequest:
+    """The parameters of ListObjects, V1 or V2. Raises `RequestError` for a bad one."""
+
+    def __init__(self, bucket: str, asked: dict[str, str]) -> None:
+        if asked.get("encoding-type", "url") != "url":
+            raise invalid_argument("encoding-type can only be url.")
+        self.bucket = bucket
+        self.is_v2 = asked.get("list-type") == "2"
+        self.is_encoded = "encoding-type" in asked
+        self.most = min(whole_number(asked.get("max-keys", str(_MAX_KEYS)), "max-keys"), _MAX_KEYS)
+        self.prefix, self.delimiter = asked.get("prefix", ""), asked.get("delimiter", "")
+        self.start_after = asked.get("start-after" if self.is_v2 else "marker", "")
+        self.token = asked.get("continuation-token") if self.is_v2 else None
+
+    def encode(self, key: str) -> str:
+        return quote(key, errors="replace") if self.is_encoded else key
+
+    def head(self, count: int, last: str, next_token: str | None) -> Fields:
+        """What precedes a page's `count` entries. The final page has no `next_token`."""
+        if self.is_v2:
+            position = {
+                "KeyCount": str(count),
+                "StartAfter": self.encode(self.start_after) or None,
+                "ContinuationToken": self.token,
+                "NextContinuationToken": next_token,
+            }
+        else:
+            next_marker = self.encode(last) if next_token else None
+            position = {"Marker": self.encode(self.start_after), "NextMarker": next_marker}
+        head = position | {
+            "Name": self.bucket,
+            "Prefix": self.encode(self.prefix),
+            "Delimiter": self.encode(self.delimiter) or None,
+            "MaxKeys": str(self.most),
+            "EncodingType": "url" if self.is_encoded else None,
+            "IsTruncated": "true" if next_token else "false",
         }
-    else:
-        next_marker = encode(entries[-1][0]) if following else None
-        position = {"Marker": encode(cursor.start_after), "NextMarker": next_marker}
-    head = position | {
-        "Name": request.ref.bucket,
-        "Prefix": encode(query.prefix),
-        "Delimiter": encode(query.delimiter) or None,
-        "MaxKeys": str(most),
-        "EncodingType": asked.get("encoding-type"),
-        "IsTruncated": "true" if following else "false",
-    }
+        return [(name, text) for name, text in head.items() if text is not None]
+
+
+async def list_objects(cloud: Cloud, request: Request) -> Answer:
+    asked = ListRequest(request.ref.bucket, request.query)
+    query, encode = Query(asked.prefix, asked.delimiter), asked.encode
+    entries, following = await _gather(cloud, asked.bucket, query, _first_cursor(asked), asked.most)
+    last = entries[-1][0] if entries else ""
     fields: Fields = [
-        *[(name, text) for name, text in head.items() if text is not None],
+        *asked.head(len(entries), last, _token_for(following) if following else None),
         *[("Contents", _contents(encode(key), blob)) for key, blob in entries if blob],
         *[("CommonPrefixes", [("Prefix", encode(key))]) for key, blob in entries if not blob],
     ]
@@ -141,16 +155,16 @@ def _is_shown(key: str, after: str) -> bool:
     return key > after and not key.startswith(HIDDEN)
 
 
-def _first_cursor(asked: dict[str, str], most: int, *, is_v2: bool) -> Cursor:
-    if is_v2 and (token := asked.get("continuation-token")):
+def _first_cursor(asked: ListRequest) -> Cursor:
+    if token := asked.token:
         try:
             cursor = msgspec.json.decode(base64.urlsafe_b64decode(token), type=Cursor)
         except (ValueError, msgspec.DecodeError):
             raise invalid_argument("The continuation token is not one of ours.") from None
         return cursor._replace(page_size=min(max(cursor.page_size, 1), _MAX_KEYS))
-    after = asked.get("start-after" if is_v2 else "marker", "")
+    after = asked.start_after
     # If the cloud ignores where to start, large pages get there in fewer requests.
-    return Cursor(after, _MAX_KEYS if after else min(most + 1, _MAX_KEYS))
+    return Cursor(after, _MAX_KEYS if after else min(asked.most + 1, _MAX_KEYS))
 
 
 def _token_for(cursor: Cursor) -> str:

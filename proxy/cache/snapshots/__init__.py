@@ -1,0 +1,1 @@
+"""A bucket as a snapshot shows it."""
