@@ -7,6 +7,7 @@ unambiguous "no such object". `fresh` asks an origin that is itself a cache to v
 from collections.abc import AsyncGenerator, AsyncIterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
+from datetime import datetime
 from typing import NamedTuple, Protocol
 
 from proxy.freshness.attributes import Attributes
@@ -55,9 +56,37 @@ class Listed(NamedTuple):
     attributes: Attributes
     last_modified: str  # ISO 8601; empty if the origin does not say
     sent_at: int  # by `time.monotonic_ns`, no later than its page was asked for
+    etag: str = ""  # as the store spells it, less the quotes
 
 
 Pages = AsyncGenerator[list[Listed], None]
+
+
+class PageQuery(NamedTuple):
+    prefix: str
+    versions: bool = False  # whether to list in the way that names each object's version
+    history: bool = False  # whether past versions are wanted too
+    start_after: str = ""  # a store may ignore or refuse it
+    token: str = ""  # from the page before, of the same query
+    limit: int = 1000
+
+
+class Revision(NamedTuple):
+    """A version of an object, or a delete marker."""
+
+    listed: Listed
+    since: datetime
+    is_latest: bool
+    is_delete_marker: bool = False
+    until: datetime | None = None  # only GCS says when a version ceased to be current
+
+
+class ListingPage(NamedTuple):
+    objects: list[Listed]  # the current ones, unless history was asked for
+    revisions: list[Revision]  # if it was. Of two with one key and time, the newer comes first.
+    last_key: str  # the greatest that the page came to, current or not; empty if there is none
+    token: str  # empty on the last page
+    is_seekable: bool  # whether the store is thought to list in key order, from any start
 
 
 class Download(Protocol):
@@ -122,6 +151,12 @@ class Origin(Protocol):
 
         The next page is fetched while this one is used. Close it with `contextlib.aclosing`.
         """
+
+    async def list_page(self, bucket: str, query: PageQuery) -> ListingPage:
+        """One page, never from a cache, for a caller that steers the listing itself."""
+
+    def pin_for(self, etag: str) -> str | None:
+        """The `pin` with which `get` insists on a `Listed.etag`; None if it cannot."""
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         """Whether the bucket is versioned; None if we may not ask."""

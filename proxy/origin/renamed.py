@@ -18,8 +18,10 @@ from proxy.origin.protocol import (
     Chunk,
     Download,
     Headers,
+    ListingPage,
     ObjectInfo,
     ObjectRef,
+    PageQuery,
     Pages,
 )
 from proxy.origin.ranges import ByteRange
@@ -60,6 +62,12 @@ class RenamedOrigin:
         self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False
     ) -> Pages:
         return self._origin.list(self._bucket, prefix, start_after=start_after, fresh=fresh)
+
+    async def list_page(self, bucket: str, query: PageQuery) -> ListingPage:
+        return await self._origin.list_page(self._bucket, query)
+
+    def pin_for(self, etag: str) -> str | None:
+        return self._origin.pin_for(etag)
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         return await self._origin.keeps_versions(self._bucket)

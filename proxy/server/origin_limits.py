@@ -15,9 +15,11 @@ from proxy.origin.protocol import (
     Call,
     Chunk,
     Download,
+    ListingPage,
     ObjectInfo,
     ObjectRef,
     Origin,
+    PageQuery,
     Pages,
 )
 from proxy.origin.ranges import ByteRange
@@ -131,6 +133,13 @@ class LimitedOrigin:
             with contextlib.suppress(StopAsyncIteration):
                 while True:
                     yield await self._meter.timed("list", anext(pages))
+
+    async def list_page(self, bucket: str, query: PageQuery) -> ListingPage:
+        """Not limited: an inventory bounds its own requests."""
+        return await self._meter.timed("list", self._origin.list_page(bucket, query))
+
+    def pin_for(self, etag: str) -> str | None:
+        return self._origin.pin_for(etag)
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         with self._origin_limits.requests.holding(1):

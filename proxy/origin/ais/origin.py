@@ -8,7 +8,15 @@ from proxy.config.settings import OriginSettings
 from proxy.errors import NotFoundError, ObjectChangedError, OriginError, RequestError
 from proxy.origin.ais.client import AisClient
 from proxy.origin.ais.description import describe, holds, is_clusters_own
-from proxy.origin.protocol import Answer, Call, Download, ObjectInfo, ObjectRef
+from proxy.origin.protocol import (
+    Answer,
+    Call,
+    Download,
+    ListingPage,
+    ObjectInfo,
+    ObjectRef,
+    PageQuery,
+)
 from proxy.origin.ranges import ByteRange
 from proxy.origin.s3.download import S3Download, stated_size
 from proxy.origin.s3.origin import S3Origin
@@ -58,6 +66,14 @@ class AisOrigin(S3Origin):
             reply.close()
             raise
         return download
+
+    async def list_page(self, bucket: str, query: PageQuery) -> ListingPage:
+        if query.versions or query.history:
+            raise OriginError(501, "NotImplemented", "An AIStore cluster does not list versions.")
+        return (await super().list_page(bucket, query))._replace(is_seekable=False)
+
+    def pin_for(self, etag: str) -> str | None:
+        return None  # a cluster ignores If-Match
 
     @asynccontextmanager
     async def relay(self, call: Call) -> AsyncIterator[Answer]:

@@ -12,7 +12,13 @@ from proxy.config.settings import OriginSettings
 from proxy.errors import NotFoundError
 from proxy.origin.azure import blocks
 from proxy.origin.azure.client import Account
-from proxy.origin.azure.properties import label_options, listed_blob, make_blob, precondition
+from proxy.origin.azure.properties import (
+    label_options,
+    listed_blob,
+    make_blob,
+    pin_of,
+    precondition,
+)
 from proxy.origin.azure.reads import Reads
 from proxy.origin.digests import hasher
 from proxy.origin.facade.bodies import in_blocks
@@ -25,6 +31,9 @@ from proxy.origin.ranges import ByteRange
 class AzureOrigin(CloudOrigin):
     def __init__(self, settings: OriginSettings, via: str) -> None:
         super().__init__(Azure(settings))
+
+    def pin_for(self, etag: str) -> str | None:
+        return pin_of(etag) if etag else None
 
 
 class Azure:
@@ -45,6 +54,8 @@ class Azure:
             "name_starts_with": query.prefix or None,
             "results_per_page": query.limit,
         }
+        if query.history:
+            options["include"] = ["versions"]
         if query.start > query.prefix and query.start.startswith(query.prefix):
             # With a delimiter, Azure takes only a name at the level that is listed.
             rest = query.start.removeprefix(query.prefix)

@@ -1,6 +1,7 @@
 """Between the library's properties of a blob and the facade's. No I/O."""
 
 import re
+from dataclasses import replace
 from datetime import UTC, datetime
 from email.utils import parsedate
 from typing import Any
@@ -11,7 +12,7 @@ from azure.storage.blob import BlobProperties, ContentSettings
 from proxy.errors import OriginError
 from proxy.freshness import normalise
 from proxy.freshness.attributes import Attributes
-from proxy.origin.facade.cloud import ABSENT, Blob, Labels
+from proxy.origin.facade.cloud import ABSENT, Blob, Labels, Life
 from proxy.origin.facade.labels import CONTENT_HEADERS
 from proxy.origin.s3.reply import Reply, bad_gateway
 
@@ -45,7 +46,14 @@ def blob_in(key: str, size: int, reply: Reply) -> Blob:
 def listed_blob(found: BlobProperties) -> Blob:
     md5 = found.content_settings.content_md5 if found.blob_type == _BLOCK_BLOB else None
     facts = found.etag, found.version_id, found.last_modified
-    return make_blob(found.name, found.size, md5, Labels(), *facts)
+    blob = make_blob(found.name, found.size, md5, Labels(), *facts)
+    if not found.version_id:
+        return blob
+    try:
+        since = datetime.fromisoformat(found.version_id)  # an id is the time of its making
+    except ValueError:
+        since = found.last_modified
+    return replace(blob, life=Life(since, bool(found.is_current_version)))
 
 
 def make_blob(
@@ -66,7 +74,7 @@ def make_blob(
         xxhash=normalise.xxhash(metadata.get("ais-cksum-type"), metadata.get("ais-cksum-val")),
         md5=normalise.md5(md5.hex()) if md5 else None,
     )
-    return Blob(key, attributes, quoted, modified, _PIN + quoted, labels)
+    return Blob(key, attributes, quoted, modified, pin_of(etag), labels)
 
 
 def label_options(labels: Labels, md5: bytes | None) -> dict[str, Any]:
@@ -79,6 +87,10 @@ def label_options(labels: Labels, md5: bytes | None) -> dict[str, Any]:
     }
     settings = ContentSettings(**content, content_md5=bytearray(md5) if md5 else None)
     return {"content_settings": settings, "metadata": metadata}
+
+
+def pin_of(etag: str) -> str:
+    return _PIN + '"' + etag.strip('"') + '"'
 
 
 def etag_of(pin: str) -> str:

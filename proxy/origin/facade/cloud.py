@@ -24,6 +24,14 @@ class Labels:
     metadata: Mapping[str, str] = field(default_factory=dict)
 
 
+class Life(NamedTuple):
+    """When a version was the current one."""
+
+    since: datetime
+    is_current: bool
+    until: datetime | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class Blob:
     """One version of an object. A listing may leave out its labels."""
@@ -34,6 +42,7 @@ class Blob:
     modified: datetime
     pin: str  # begins with the cloud's scheme, so that no other's can pass for it
     labels: Labels
+    life: Life | None = None  # in a listing, if the cloud says
 
 
 class Query(NamedTuple):
@@ -41,12 +50,14 @@ class Query(NamedTuple):
     delimiter: str = ""
     start: str = ""  # a hint: keys before it are not wanted
     limit: int = 1000
+    history: bool = False  # whether past versions are wanted too
 
 
 class Page(NamedTuple):
     blobs: list[Blob]
     prefixes: list[str]
     token: str  # empty on the last page
+    is_seekable: bool = False  # whether `Query.start` is heeded, and keys are in UTF-8's order
 
 
 class Part(NamedTuple):

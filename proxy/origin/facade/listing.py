@@ -10,11 +10,11 @@ from urllib.parse import quote
 
 import msgspec
 
-from proxy.origin.facade.cloud import HIDDEN, Blob, Cloud, Page, Query
+from proxy.origin.facade.cloud import HIDDEN, Blob, Cloud, Life, Page, Query
 from proxy.origin.facade.documents import Fields, document
 from proxy.origin.facade.labels import timestamp
 from proxy.origin.facade.request import Request, invalid_argument, whole_number
-from proxy.origin.protocol import Answer, Listed, Pages
+from proxy.origin.protocol import Answer, Listed, ListingPage, PageQuery, Pages, Revision
 from proxy.origin.s3.page import bad_listing
 
 PARAMETERS = frozenset(
@@ -63,11 +63,29 @@ async def every_object(cloud: Cloud, bucket: str, prefix: str, start_after: str)
                 if blob.key <= last:
                     raise bad_listing(f"is out of order: {blob.key!r} follows {last!r}")
                 last = blob.key
-            yield [
-                Listed(blob.key, blob.attributes, timestamp(blob.modified), sent_at)
-                for blob in page.blobs
-                if _is_shown(blob.key, start_after)
-            ]
+            yield [_listed(it, sent_at) for it in page.blobs if _is_shown(it.key, start_after)]
+
+
+async def one_page(cloud: Cloud, bucket: str, asked: PageQuery) -> ListingPage:
+    """A cloud's plain listing names versions, so `asked.versions` changes nothing."""
+    sent_at = time.monotonic_ns()
+    query = Query(asked.prefix, "", asked.start_after, asked.limit, asked.history)
+    page = await _page(cloud, bucket, query, asked.token)
+    blobs = [blob for blob in page.blobs if _is_shown(blob.key, "")]
+    objects = [] if asked.history else [_listed(blob, sent_at) for blob in blobs]
+    revisions = [_revision(blob, sent_at) for blob in blobs] if asked.history else []
+    last_key = max((blob.key for blob in page.blobs), default="")
+    return ListingPage(objects, revisions, last_key, page.token, page.is_seekable)
+
+
+def _listed(blob: Blob, sent_at: int) -> Listed:
+    modified = timestamp(blob.modified)
+    return Listed(blob.key, blob.attributes, modified, sent_at, blob.etag.strip('"'))
+
+
+def _revision(blob: Blob, sent_at: int) -> Revision:
+    life = blob.life or Life(blob.modified, is_current=True)
+    return Revision(_listed(blob, sent_at), life.since, life.is_current, until=life.until)
 
 
 class ListRequest:

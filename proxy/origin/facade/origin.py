@@ -11,7 +11,16 @@ from proxy.origin.facade.documents import answer, document, error_fields
 from proxy.origin.facade.labels import describe
 from proxy.origin.facade.request import Request
 from proxy.origin.facade.retries import watching_retries
-from proxy.origin.protocol import Answer, Call, Download, ObjectInfo, ObjectRef, Pages
+from proxy.origin.protocol import (
+    Answer,
+    Call,
+    Download,
+    ListingPage,
+    ObjectInfo,
+    ObjectRef,
+    PageQuery,
+    Pages,
+)
 from proxy.origin.ranges import ByteRange
 
 Operation = Callable[[Cloud, Request], Awaitable[Answer]]
@@ -60,6 +69,12 @@ class CloudOrigin:
         self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False
     ) -> Pages:
         return listing.every_object(self._cloud, bucket, prefix, start_after)
+
+    async def list_page(self, bucket: str, query: PageQuery) -> ListingPage:
+        return await listing.one_page(self._cloud, bucket, query)
+
+    def pin_for(self, etag: str) -> str | None:
+        return None
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         return await self._cloud.keeps_versions(bucket)

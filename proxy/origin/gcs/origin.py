@@ -71,12 +71,14 @@ class Gcs:
             "startOffset": query.start,
             "maxResults": str(query.limit),
             "pageToken": token,
+            "versions": "true" if query.history else "",
         }
         try:
             found = await self._client.ask(Objects, f"{bucket_path(bucket)}/o", parameters)
         except UnclearNotFoundError:
             raise no_such_bucket() from None
-        return Page([item.blob() for item in found.items], found.prefixes, found.next_page_token)
+        blobs = [item.blob() for item in found.items]
+        return Page(blobs, found.prefixes, found.next_page_token, is_seekable=True)
 
     async def buckets(self) -> dict[str, datetime]:
         await self._client.credentials.headers()  # they may name the project

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from proxy.freshness import normalise
 from proxy.freshness.attributes import Attributes
-from proxy.origin.facade.cloud import ABSENT, Blob, Labels
+from proxy.origin.facade.cloud import ABSENT, Blob, Labels, Life
 
 _PIN = "gs:"
 _FIELDS_BY_HEADER = {
@@ -25,6 +25,8 @@ class Object(Struct, rename="camel"):
     size: int
     generation: int
     updated: datetime
+    time_created: datetime | None = None
+    time_deleted: datetime | None = None
     md5_hash: str | None = None
     crc32c: str | None = None
     component_count: int = 1
@@ -51,7 +53,8 @@ class Object(Struct, rename="camel"):
             crc32c=normalise.crc32c(self.crc32c),
         )
         etag, pin = f'"{attributes.etag}"', f"{_PIN}{self.generation}"
-        return Blob(self.name, attributes, etag, self.updated, pin, Labels(content, metadata))
+        life = Life(self.time_created or self.updated, not self.time_deleted, self.time_deleted)
+        return Blob(self.name, attributes, etag, self.updated, pin, Labels(content, metadata), life)
 
     def _composite_etag(self) -> str:
         """Shaped like S3's for a multipart upload, so that no client takes it for an MD5."""

@@ -7,22 +7,21 @@ is an error, and never an end.
 import asyncio
 import time
 from contextlib import aclosing, closing
-from urllib.parse import unquote_plus
 
 from proxy.errors import BrokenBodyError
 from proxy.origin.protocol import Headers, Pages
 from proxy.origin.s3.client import Client
-from proxy.origin.s3.page import Page, bad_listing, read_page
+from proxy.origin.s3.page import Page, bad_listing, decode_key, read_page
 from proxy.origin.s3.request import Request
 from proxy.origin.sigv4 import canonical_query
 from proxy.origin.sorting import in_key_order
 
 # S3 sends empty pages while it steps over delete markers, each with a new token.
-_MAX_EMPTY_PAGES = 100_000
+MAX_EMPTY_PAGES = 100_000
 _KEYS_PER_TURN = 128
 # SeaweedFS lists folder by folder, so `a/b` comes before `a.txt`. Directory buckets keep no order.
-_UNORDERED_SERVER = "SeaweedFS"
-_DIRECTORY_BUCKET = "--x-s3"
+UNORDERED_SERVER = "SeaweedFS"
+DIRECTORY_BUCKET = "--x-s3"
 
 
 class Listing:
@@ -31,7 +30,7 @@ class Listing:
         self._bucket = bucket
         self._prefix = prefix
         self._headers = headers
-        self._is_ordered = not bucket.endswith(_DIRECTORY_BUCKET)
+        self._is_ordered = not bucket.endswith(DIRECTORY_BUCKET)
         self._began_at = time.monotonic_ns()
         self._last_key = ""
         self._idle_tokens: set[str] = set()  # those given since the last key
@@ -75,7 +74,7 @@ class Listing:
                 if reply.status != 200:
                     raise reply.error()
                 server = reply.header("Server") or ""
-                if server.startswith(_UNORDERED_SERVER) and "continuation-token" not in position:
+                if server.startswith(UNORDERED_SERVER) and "continuation-token" not in position:
                     self._is_ordered = False
                 try:
                     return await read_page(reply, sent_at)
@@ -87,7 +86,7 @@ class Listing:
     def _refuse_loop(self, token: str, *, is_empty: bool) -> None:
         if not is_empty:
             self._idle_tokens.clear()
-        if token in self._idle_tokens or len(self._idle_tokens) > _MAX_EMPTY_PAGES:
+        if token in self._idle_tokens or len(self._idle_tokens) > MAX_EMPTY_PAGES:
             raise bad_listing("goes round in a loop")
         self._idle_tokens.add(token)
 
@@ -96,7 +95,7 @@ class Listing:
         for position, listed in enumerate(page.objects):
             key = listed.key
             if page.is_encoded and ("%" in key or "+" in key):
-                key = _decode(key)
+                key = decode_key(key)
                 page.objects[position] = listed._replace(key=key)
             if key <= self._last_key and self._is_ordered:
                 raise bad_listing(f"is out of order: {key!r} follows {self._last_key!r}")
@@ -105,10 +104,3 @@ class Listing:
             self._last_key = key
             if not position % _KEYS_PER_TURN:
                 await asyncio.sleep(0)
-
-
-def _decode(key: str) -> str:
-    try:
-        return unquote_plus(key, errors="strict")
-    except UnicodeError:
-        raise bad_listing(f"has a key that is not UTF-8: {key!r}") from None

@@ -13,27 +13,11 @@ import msgspec
 from proxy.freshness import normalise
 from proxy.freshness.observation import Observation
 from proxy.origin.protocol import Headers
+from proxy.origin.s3.columns import OBJECT_FIELDS, usual_columns, usual_text
 
 _LISTINGS = ("ListBucketResult", "ListVersionsResult", "ListObjectVersionsResult")
 _ATTRIBUTES = ("GetObjectAttributesResponse", "GetObjectAttributesOutput")
 _TOTAL_SIZE = re.compile(r"/([0-9]{1,19})$")
-
-# Reading this much at once holds up the event loop for a few milliseconds.
-_USUAL_PAGE_BYTES = 2**20
-_USUAL_START = re.compile(
-    r'(<\?xml version="1.0"( encoding="(?i:UTF-8)")?\?>\s*)?<ListBucketResult[ >]'
-)
-_QUOTE = '(?:&quot;|&#34;|")'
-# Each matches a value only where it needs no unescaping and no normalising.
-_USUAL_FIELDS = [
-    re.compile(pattern)
-    for pattern in (
-        "<Key>([^<&\r]*)</Key>",
-        "<Size>([0-9]{1,19})</Size>",
-        f"<ETag>{_QUOTE}([0-9a-f-]+){_QUOTE}</ETag>",
-        "<LastModified>([^<&\r]*)</LastModified>",
-    )
-]
 
 
 def observe_usual_page(page: bytes) -> list[Observation] | None:
@@ -41,18 +25,10 @@ def observe_usual_page(page: bytes) -> list[Observation] | None:
 
     The client waits for this, and an XML parser takes six times as long over the same page.
     """
-    if len(page) > _USUAL_PAGE_BYTES or b"<!" in page:
+    text = usual_text(page, "ListBucketResult")
+    if not text or not (columns := usual_columns(text, "Contents", OBJECT_FIELDS)):
         return None
-    try:
-        text = page.decode().rstrip()
-    except UnicodeError:
-        return None
-    if not (_USUAL_START.match(text) and text.endswith("</ListBucketResult>")):
-        return None
-    keys, sizes, etags, times = columns = [field.findall(text) for field in _USUAL_FIELDS]
-    count = text.count("</Contents>")
-    if any(len(column) != count for column in columns):
-        return None
+    keys, sizes, etags, times = columns
     if "<EncodingType>url<" in text:
         keys = list(map(_decoded, keys))
     return list(map(Observation, keys, map(int, sizes), etags, repeat(None), times))

@@ -7,11 +7,21 @@ from contextlib import asynccontextmanager, closing
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import ObjectChangedError
-from proxy.origin.protocol import Answer, Call, Download, ObjectInfo, ObjectRef, Pages
+from proxy.origin.protocol import (
+    Answer,
+    Call,
+    Download,
+    ListingPage,
+    ObjectInfo,
+    ObjectRef,
+    PageQuery,
+    Pages,
+)
 from proxy.origin.ranges import ByteRange
 from proxy.origin.s3.client import Client
 from proxy.origin.s3.download import S3Download, stated_size
 from proxy.origin.s3.headers import end_to_end, strong_etag
+from proxy.origin.s3.inventory import fetch_page
 from proxy.origin.s3.listing import Listing
 from proxy.origin.s3.recent import RecentBuckets
 from proxy.origin.s3.reply import Reply, bad_gateway
@@ -63,6 +73,12 @@ class S3Origin:
     ) -> Pages:
         headers = [self._via, _NO_CACHE] if fresh else [self._via]
         return Listing(self._client, bucket, prefix, headers).pages(start_after)
+
+    async def list_page(self, bucket: str, query: PageQuery) -> ListingPage:
+        return await fetch_page(self._client, bucket, query, [self._via, _NO_CACHE])
+
+    def pin_for(self, etag: str) -> str | None:
+        return strong_etag(etag) and f'"{etag}"'
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         request = Request("GET", bucket, "", "versioning=", [self._via])

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterable
 from typing import NamedTuple
+from urllib.parse import unquote_plus
 from xml.etree.ElementTree import Element
 
 from proxy.errors import OriginError
@@ -64,16 +65,26 @@ class _PageParser:
         for child in children:
             name = child.tag.removeprefix(namespace)
             if name == "Contents":
-                self._objects.append(_listed(child, namespace, self._sent_at))
+                self._objects.append(listed_in(child, namespace, self._sent_at))
             elif name == "CommonPrefixes":
                 raise bad_listing("hides keys behind a common prefix")
             else:
                 self._fields[name] = child.text or ""
 
 
-def _listed(contents: Element, namespace: str, sent_at: int) -> Listed:
+def listed_in(contents: Element, namespace: str, sent_at: int) -> Listed:
     key, size = contents.findtext(namespace + "Key"), contents.findtext(namespace + "Size")
     if not key or not size or not size.isdecimal():
         raise bad_listing("has an object without a key or a size")
-    attributes = Attributes(int(size), etag=normalise.etag(contents.findtext(namespace + "ETag")))
-    return Listed(key, attributes, contents.findtext(namespace + "LastModified", ""), sent_at)
+    etag = contents.findtext(namespace + "ETag", "")
+    version = normalise.version(contents.findtext(namespace + "VersionId"))
+    attributes = Attributes(int(size), version, normalise.etag(etag))
+    modified = contents.findtext(namespace + "LastModified", "")
+    return Listed(key, attributes, modified, sent_at, etag.strip().replace('"', ""))
+
+
+def decode_key(key: str) -> str:
+    try:
+        return unquote_plus(key, errors="strict")
+    except UnicodeError:
+        raise bad_listing(f"has a key that is not UTF-8: {key!r}") from None
