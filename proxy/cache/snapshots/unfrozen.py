@@ -3,6 +3,7 @@
 import asyncio
 import re
 import sys
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from urllib.parse import unquote_plus
 from xml.etree.ElementTree import Element
@@ -41,9 +42,12 @@ def frozen_prefix(snapshot: Snapshot, key: str) -> str | None:
 
 def past_frozen(snapshot: Snapshot, key: str) -> str | None:
     """Where a listing that has reached this key may go on, to skip the rest of a frozen prefix."""
-    if (within := frozen_prefix(snapshot, key)) is None:
-        return None
-    past = within + chr(sys.maxunicode)
+    within = frozen_prefix(snapshot, key)
+    return None if within is None else _past(within, key)
+
+
+def _past(prefix: str, key: str) -> str | None:
+    past = prefix + chr(sys.maxunicode)
     return past if past > key and len(past.encode()) <= MAX_KEY_BYTES else None
 
 
@@ -96,7 +100,8 @@ class UnfrozenEntries:
     async def _least(
         self, prefix: str, delimiter: str, after: str, count: int
     ) -> dict[str, Element | None]:
-        query = {"prefix": prefix, "delimiter": delimiter}
+        # Some stores cut a longer delimiter short, so such keys are rolled up here.
+        query = {"prefix": prefix, "delimiter": delimiter if len(delimiter) == 1 else ""}
         has_order = not self._call.bucket.endswith(_DIRECTORY_BUCKET)
         start = (past_frozen(self._snapshot, after) or after) if has_order else ""
         page = await self._fetch(query | {"start-after": start, "max-keys": str(count)})
@@ -120,18 +125,26 @@ class UnfrozenEntries:
                 if by_folder:
                     # Only the names in the listed folder itself are sure to rise.
                     reached = common_prefix(reached, prefix, "/").removesuffix("/") or reached
-                elif past := past_frozen(self._snapshot, reached):
+                elif past := self._past_what_is_settled(reached, prefix, delimiter, found):
                     position = {"start-after": past}
                 if len(found) == count and reached >= max(found):
                     return found
             page = await self._fetch(query | position)
+
+    def _past_what_is_settled(
+        self, key: str, prefix: str, delimiter: str, found: Container[str]
+    ) -> str | None:
+        folder = common_prefix(key, prefix, delimiter)
+        if folder != key and folder in found:
+            return _past(folder, key)
+        return past_frozen(self._snapshot, key)
 
     async def _shown(
         self, page: _Page, prefix: str, delimiter: str, after: str
     ) -> dict[str, Element | None]:
         shown: dict[str, Element | None] = {}
         for key, contents in page.entries:
-            # Some stores roll keys up at `/` only, and list them all for any other delimiter.
+            # The origin may not have been given the delimiter, or may know none but `/`.
             folder = common_prefix(key, prefix, delimiter)
             if (folder or key) <= after or not key.startswith(prefix):
                 continue
