@@ -3,14 +3,15 @@
 import hashlib
 import itertools
 import re
+import secrets
 from dataclasses import dataclass, field
 from email.message import Message
+from email.utils import format_datetime, parsedate_to_datetime
 from urllib.parse import quote
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
 LAST_MODIFIED = "Wed, 01 Jan 2025 12:00:00 GMT"
-_LISTED_TIME = "2025-01-01T12:00:00.000Z"
 _KEPT_FROM_A_PUT = re.compile(r"content-(type|encoding|language|disposition)|x-amz-meta-.*", re.I)
 
 
@@ -56,11 +57,16 @@ class Stored:
         return self.headers.get("x-amz-version-id")
 
 
+class DeleteMarker(Stored):
+    pass
+
+
 @dataclass
 class Bucket:
     versioned: bool = False
     current: dict = field(default_factory=dict)
     versions: dict = field(default_factory=dict)  # by key and version
+    history: dict = field(default_factory=dict)  # by key: versions and delete markers, newest first
 
 
 def elements(**texts):
@@ -79,28 +85,52 @@ def error_reply(status, code):
 class MemoryS3:
     def __init__(self):
         self.buckets = {}
+        self.page_keys = 1000  # S3 may give fewer than were asked for
         self._version_numbers = itertools.count(1)
 
     def create_bucket(self, name, *, versioned=False):
         self.buckets.setdefault(name, Bucket()).versioned = versioned
 
-    def put(self, bucket, key, body, headers=None):
-        """Store an object, making its bucket if need be. A header set to None is left out."""
+    def put(self, bucket, key, body, headers=None, *, at=None):
+        """Store an object, making its bucket if need be. A header set to None is left out.
+
+        `at` is its time, in UTC.
+        """
         home = self.buckets.setdefault(bucket, Bucket())
         chosen = {
             "ETag": f'"{hashlib.md5(body).hexdigest()}"',
-            "Last-Modified": LAST_MODIFIED,
+            "Last-Modified": _http_date(at),
             "Content-Type": "binary/octet-stream",
             "x-amz-version-id": f"v{next(self._version_numbers)}" if home.versioned else None,
             **(headers or {}),
         }
         stored = Stored(body, {name: text for name, text in chosen.items() if text is not None})
         home.current[key] = home.versions[key, stored.version or "null"] = stored
+        home.history[key] = [stored, *_other_versions(home, key, stored.version)]
         return stored
 
-    def delete(self, bucket, key):
-        self.buckets[bucket].current.pop(key, None)
-        self.buckets[bucket].versions.pop((key, "null"), None)
+    def delete(self, bucket, key, *, at=None):
+        """In a versioned bucket this leaves a delete marker."""
+        home = self.buckets[bucket]
+        home.current.pop(key, None)
+        if home.versioned:
+            # Numbered apart, so that a test can still foretell the ids of its objects' versions.
+            version = f"marker{len(home.history.get(key, ()))}-{secrets.token_hex(4)}"
+            facts = {"Last-Modified": _http_date(at), "x-amz-version-id": version}
+            home.history[key] = [DeleteMarker(b"", facts), *home.history.get(key, ())]
+        else:
+            home.versions.pop((key, "null"), None)
+            home.history[key] = _other_versions(home, key, None)
+
+    def delete_version(self, bucket, key, version):
+        """Remove a version or a delete marker for good. The one before it may become current."""
+        home = self.buckets[bucket]
+        home.versions.pop((key, version), None)
+        home.history[key] = left = _other_versions(home, key, version)
+        if left and not isinstance(left[0], DeleteMarker):
+            home.current[key] = left[0]
+        else:
+            home.current.pop(key, None)
 
     def answer(self, call, *, ignore_range=False):
         bucket = self.buckets.get(call.bucket)
@@ -114,8 +144,10 @@ class MemoryS3:
             case "GET", False if "versioning" in call.query:
                 status = elements(Status="Enabled") if bucket.versioned else ""
                 return document(200, "VersioningConfiguration", status)
+            case "GET", False if "versions" in call.query:
+                return _list_versions(bucket, call, self.page_keys)
             case "GET", False:
-                return _list(bucket, call)
+                return _list(bucket, call, self.page_keys)
             case "HEAD", False:
                 return Reply(200)
             case "PUT", True:
@@ -132,6 +164,15 @@ class MemoryS3:
                 del self.buckets[call.bucket]
                 return Reply(204)
         return error_reply(501, "NotImplemented")
+
+
+def _http_date(moment):
+    return format_datetime(moment, usegmt=True) if moment else LAST_MODIFIED
+
+
+def _other_versions(bucket, key, version):
+    unwanted = version or "null"
+    return [each for each in bucket.history.get(key, ()) if (each.version or "null") != unwanted]
 
 
 def _read(bucket, call, ignore_range):
@@ -181,10 +222,12 @@ def _wanted_range(header, size):
     return range(int(first), min(int(last) + 1, size) if last else size)
 
 
-def _list(bucket, call):
+def _list(bucket, call, page_keys):
     prefix, delimiter = call.query.get("prefix", ""), call.query.get("delimiter")
     after = call.query.get("continuation-token") or call.query.get("start-after", "")
-    limit = int(call.query.get("max-keys", 1000))
+    is_v1 = "list-type" not in call.query
+    after = call.query.get("marker", after) if is_v1 else after
+    limit = min(int(call.query.get("max-keys", 1000)), page_keys)
     encoded = call.query.get("encoding-type") == "url"
     found = {}
     for key, stored in bucket.current.copy().items():
@@ -198,6 +241,8 @@ def _list(bucket, call):
         content += elements(EncodingType="url")
     if truncated and page:
         content += elements(NextContinuationToken=page[-1])
+        if is_v1 and delimiter:
+            content += elements(NextMarker=quote(page[-1]) if encoded else page[-1])
     content += "".join(_listed(quote(name) if encoded else name, found[name]) for name in page)
     return document(200, "ListBucketResult", content)
 
@@ -205,6 +250,41 @@ def _list(bucket, call):
 def _listed(name, stored):
     if stored is None:
         return f"<CommonPrefixes>{elements(Prefix=name)}</CommonPrefixes>"
-    facts = elements(Key=name, Size=len(stored.body), LastModified=_LISTED_TIME)
+    return f"<Contents>{_facts(name, stored)}</Contents>"
+
+
+def _facts(name, stored):
+    try:
+        moment = parsedate_to_datetime(stored.headers.get("Last-Modified"))
+    except ValueError:  # a test has left the header out, or spoiled it
+        moment = parsedate_to_datetime(LAST_MODIFIED)
+    size = "" if isinstance(stored, DeleteMarker) else elements(Size=len(stored.body))
+    modified = elements(LastModified=f"{moment:%Y-%m-%dT%H:%M:%S}.000Z")
     etag = elements(ETag=stored.etag_in_listings) if stored.etag else ""
-    return f"<Contents>{facts}{etag}</Contents>"
+    return elements(Key=name) + size + modified + etag
+
+
+def _list_versions(bucket, call, page_keys):
+    prefix, after = call.query.get("prefix", ""), call.query.get("key-marker", "")
+    encode = quote if call.query.get("encoding-type") == "url" else str
+    found = [
+        (key, stored.version or "null", stored, stored is history[0])
+        for key, history in sorted(bucket.history.copy().items())
+        if key.startswith(prefix) and key >= after
+        for stored in history
+    ]
+    places = [row[:2] for row in found]
+    marker = after, call.query.get("version-id-marker")
+    start = places.index(marker) + 1 if marker in places else sum(k == after for k, _ in places)
+    stop = start + min(int(call.query.get("max-keys", 1000)), page_keys)
+    page, truncated = found[start:stop], stop < len(found)
+    content = elements(Name=call.bucket, IsTruncated=str(truncated).lower())
+    if encode is quote:
+        content += elements(EncodingType="url")
+    if truncated and page:
+        content += elements(NextKeyMarker=encode(page[-1][0]), NextVersionIdMarker=page[-1][1])
+    for key, version, stored, is_latest in page:
+        kind = "DeleteMarker" if isinstance(stored, DeleteMarker) else "Version"
+        place = elements(VersionId=version, IsLatest=str(is_latest).lower())
+        content += f"<{kind}>{_facts(encode(key), stored)}{place}</{kind}>"
+    return document(200, "ListVersionsResult", content)

@@ -5,7 +5,6 @@ and other names all come out about evenly spread. A poor guess costs time, and n
 """
 
 from collections.abc import Sequence
-from os.path import commonprefix
 
 from proxy.origin.protocol import MAX_KEY_BYTES
 
@@ -26,8 +25,8 @@ def split_point(
     gets past keys that lie in many small clusters.
     """
     first, last = keys[0], keys[-1]
-    width = len(commonprefix([first, last])) + _PRECISION
-    start = len(prefix if until is None else commonprefix([earlier or first, until]))
+    width = _shared_length(first, last) + _PRECISION
+    start = len(prefix) if until is None else _shared_length(earlier or first, until)
     sample = [*keys[:: len(keys) // _SAMPLES + 1], last, until or "", earlier or ""]
     seen = set("".join(key[start:width] for key in sample))
     if first == last or not seen:
@@ -55,3 +54,8 @@ def split_point(
     key = last[:start] + spelled
     is_inside = last < key and (until is None or key < until)
     return key if is_inside and len(key.encode()) <= MAX_KEY_BYTES else None
+
+
+def _shared_length(one: str, other: str) -> int:
+    differing = (at for at, pair in enumerate(zip(one, other, strict=False)) if pair[0] != pair[1])
+    return next(differing, min(len(one), len(other)))
