@@ -23,8 +23,8 @@ from proxy.config.parsers import (
     parse_timeout,
     size_from,
 )
-from proxy.freshness.names import NO_BACKEND, split_qualified, split_url
-from proxy.freshness.properties import BACKEND, PropertyValue
+from proxy.freshness.names import NO_BACKEND, NO_SNAPSHOT, split_qualified, split_url
+from proxy.freshness.properties import BACKEND, SNAPSHOT, PropertyValue
 from proxy.values import KeyedError, parse_duration, whole_number
 
 DEFAULT_ADDRESS = Address("127.0.0.1", 8080)
@@ -137,6 +137,8 @@ class Settings:
     def _check_backends(self) -> None:
         if self.defaults.get(BACKEND, NO_BACKEND) != NO_BACKEND:
             raise KeyedError(f"defaults.{BACKEND}", "belongs in a section [buckets.NAME]")
+        if self.defaults.get(SNAPSHOT, NO_SNAPSHOT) != NO_SNAPSHOT:
+            raise KeyedError(f"defaults.{SNAPSHOT}", "belongs in a section [buckets.NAME]")
         providers = {origin.provider for origin in (self.origin, *self.origins.values())}
         for name, values in self.buckets.items():
             key, backend = f"buckets.{name}.{BACKEND}", split_url(str(values.get(BACKEND, "")))

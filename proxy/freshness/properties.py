@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from proxy.freshness.names import NO_BACKEND, parse_backend
+from proxy.freshness.names import NO_BACKEND, NO_SNAPSHOT, parse_backend, parse_snapshot
 from proxy.values import KeyedError, nearest, parse_duration, parse_flag, whole_number
 
 PropertyValue = bool | int | float | str
@@ -15,6 +15,7 @@ PropertyValue = bool | int | float | str
 # Shown among the properties, but it is the origin's to say.
 VERSIONING_ENABLED = "versioning.enabled"
 BACKEND = "backend_bck"
+SNAPSHOT = "snapshot"
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +29,7 @@ class Properties:
     cache_on_write: bool = False
     backend: str = NO_BACKEND
     follow_listings: bool = True
+    snapshot: str = NO_SNAPSHOT
 
     @property
     def validates(self) -> bool:
@@ -52,6 +54,7 @@ _PROPERTIES = {
     "checksum.validate_warm_get": _Row("checksum_warm_get", parse_flag),
     "cache_on_write": _Row("cache_on_write", parse_flag),
     BACKEND: _Row("backend", parse_backend),
+    SNAPSHOT: _Row("snapshot", parse_snapshot),
 }
 NAMES = tuple(_PROPERTIES)
 

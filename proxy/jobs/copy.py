@@ -27,8 +27,10 @@ class CopyJob:
     def __init__(self, run: Run) -> None:
         spec, buckets = run.spec, run.cache.buckets
         self._run = run
-        self._source, self._target = buckets.get(spec.bucket), buckets.get(spec.to_bucket)
-        self._latest = spec.latest or spec.sync or self._source.properties.validates
+        self._latest = spec.latest or spec.sync
+        self._source = run.cache.views.get(spec.bucket, latest=self._latest)
+        self._target = buckets.get(spec.to_bucket)
+        self._latest |= self._source.properties.validates and self._source.snapshot is None
         self._transfers = Transfers(
             run.cache,
             self._source,

@@ -2,7 +2,7 @@
 
 from contextlib import aclosing
 
-from proxy.freshness.properties import BACKEND
+from proxy.freshness.properties import BACKEND, SNAPSHOT
 from proxy.jobs.run import Run
 from proxy.jobs.selection import Named, Under
 from proxy.jobs.spool import Batches
@@ -23,8 +23,8 @@ async def evict(run: Run) -> None:
             for key, size in freed.items():
                 await run.did("evict", spec.bucket, key, size)
     buckets = run.cache.buckets
-    # A local name keeps its backend, or it would come to mean some other bucket.
-    resettable = buckets.set_at_run_time(spec.bucket).keys() - {BACKEND}
+    # A name keeps its backend and its snapshot, or it would come to mean other objects.
+    resettable = buckets.set_at_run_time(spec.bucket).keys() - {BACKEND, SNAPSHOT}
     if selection == Under("") and not spec.keep_md and resettable:
         run.warn("Evicting a whole bucket resets its run-time properties; --keep-md keeps them.")
         if not spec.dry_run:

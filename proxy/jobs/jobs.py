@@ -171,6 +171,8 @@ class Jobs:
         self._directory.jobs.mkdir(mode=0o700, exist_ok=True)
 
     async def _prepare(self, spec: JobSpec, client: Client) -> Run:
+        if spec.snapshot:
+            self._cache.views.only(spec.bucket, spec.snapshot)  # so that a wrong name fails at once
         with _on_disk():
             await asyncio.to_thread(self._make_folder)
             selection = await select(spec, self._key_lists, self._cache.buckets)

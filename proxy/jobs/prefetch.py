@@ -29,9 +29,12 @@ class PrefetchJob:
     def __init__(self, run: Run) -> None:
         spec = run.spec
         self._run = run
-        self._bucket = run.cache.buckets.get(spec.bucket)
         self._latest = spec.latest or spec.sync
-        self._prunes = spec.sync or self._bucket.properties.synchronize
+        if spec.snapshot:
+            self._bucket = run.cache.views.only(spec.bucket, spec.snapshot)
+        else:
+            self._bucket = run.cache.views.get(spec.bucket, latest=self._latest)
+        self._prunes = spec.sync or (self._bucket.properties.synchronize and not spec.snapshot)
         options = PrefetchOptions(
             self._bucket, self._latest, spec.blob_threshold, spec.num_workers, run.pace
         )
@@ -79,7 +82,8 @@ class PrefetchJob:
             async for merged_keys in batches:
                 await run.pace.step()
                 if self._prunes:
-                    await gone.add(f.key for f in merged_keys if f.state is CopyState.UNLISTED)
+                    unlisted = (f.key for f in merged_keys if f.state is CopyState.UNLISTED)
+                    await gone.add(key for key in unlisted if not bucket.is_frozen(key))
                 sizes = [f.listed.attributes.size for f in merged_keys if f.listed]
                 total += len(sizes)
                 self._add_size(sum(sizes))
@@ -90,7 +94,8 @@ class PrefetchJob:
 
     def _skips(self, merged: MergedKey) -> bool:
         """Keep whatever copy there is. Returns whether that is all there is to do."""
-        if merged.cached and not self._run.spec.dry_run:
+        is_wanted = merged.state is CopyState.SAME or not self._bucket.is_frozen(merged.key)
+        if merged.cached and is_wanted and not self._run.spec.dry_run:
             self._prefetch.keep(merged.cached.id, merged.key, merged.cached.stored)
         if has := self._prefetch.has(merged):
             self._run.skip()
@@ -124,7 +129,7 @@ class PrefetchJob:
             run.warn(_FULL)
             return run.skip()
         except NotFoundError:
-            if self._prunes:
+            if self._prunes and not self._bucket.is_frozen(item.key):
                 await run.prune(self._bucket.name, [item.key], asked_at)
             if item.size is None and not run.spec.sync:
                 raise  # it was asked for by name

@@ -13,6 +13,7 @@ _SELECTORS = ("prefix", "keys", "key_list", "template")
 _KINDS_BY_FIELD = {
     "latest": ("prefetch", "cp"),
     "blob_threshold": ("prefetch", "cp"),
+    "snapshot": ("prefetch",),
     "keep_md": ("evict",),
     **dict.fromkeys(("to_bucket", "to_prefix", "sync", "delete_remote"), ("cp",)),
 }
@@ -39,6 +40,7 @@ class JobSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     to_prefix: str = ""
     sync: bool = False
     delete_remote: bool = False
+    snapshot: str = ""  # a prefetch takes its objects from this one, and no others
 
     @property
     def writes(self) -> bool:
@@ -67,6 +69,8 @@ def parse_spec(document: Mapping[str, Any]) -> JobSpec:
     for name, kinds in _KINDS_BY_FIELD.items():
         if name in given and spec.kind not in kinds:
             raise InvalidJobError(f"{name} does not apply to {spec.kind}.")
+    if spec.snapshot and spec.latest:
+        raise InvalidJobError("Give snapshot or latest, and not both.")
     if spec.kind == "cp" and not spec.to_bucket:
         raise InvalidJobError("A copy needs to_bucket.")
     if spec.delete_remote and not (spec.sync and spec.writes):

@@ -52,7 +52,8 @@ class Transfers:
         self._source = source
         self._latest = latest
         self._threshold = min(max(threshold, _MIN_PART_BYTES + 1), _MAX_SINGLE_BYTES)
-        self._is_server_side = share_an_origin(source, target)
+        # A snapshot's version may be only in the cache by now.
+        self._is_server_side = share_an_origin(source, target) and source.snapshot is None
         self._keeps_etags = True  # until a copy shows otherwise
 
     def are_alike(self, source: Attributes, copy: Attributes) -> bool:

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
 from proxy.cache.cache import Cache
+from proxy.cache.snapshots.relay import refuse_keys
 from proxy.cache.writes import PendingWrite
 from proxy.errors import OriginError
 from proxy.origin.protocol import Call, Headers, ObjectRef
@@ -29,7 +30,9 @@ class Receipt(NamedTuple):
 class Upload:
     """Its methods raise `OriginError`."""
 
-    def __init__(self, cache: Cache, ref: ObjectRef) -> None:
+    def __init__(self, cache: Cache, ref: ObjectRef, snapshot: str = "") -> None:
+        refuse_keys(cache.views.get(ref.bucket, snapshot).snapshot, [ref.key])
+        self._snapshot = snapshot
         self._cache = cache
         self._ref = ref
         self._origin = cache.buckets.get(ref.bucket).origin
@@ -83,7 +86,7 @@ class Upload:
         return Call(method, self._ref.bucket, self._ref.key, query, headers, body)
 
     async def _change(self, call: Call) -> Receipt:
-        async with self._cache.writing(call.bucket, [call.key]) as write:
+        async with self._cache.writing(call.bucket, [call.key], snapshot=self._snapshot) as write:
             return await self._send(call, write)
 
     async def _send(self, call: Call, write: PendingWrite | None = None) -> Receipt:

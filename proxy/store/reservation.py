@@ -38,6 +38,7 @@ class Reservation:
         self._claim = space.Claim(entry.ref, prefetched, entry_id=entry.id)
         self._file: BlockFile | None = None
         self._reserved_to = blocks.start
+        self._is_deleted = False
 
     async def open(self, *, is_admitted: bool) -> BlockFile:
         """The entry's file. With `is_admitted`, its insertion has just let these blocks in."""
@@ -50,18 +51,16 @@ class Reservation:
         return self._file
 
     async def cover(self, stop: int) -> None:
-        """Reserve the blocks up to this offset. An entry that has gone needs no room."""
+        """Reserve the blocks up to this offset. A deleted entry's readers need no room."""
         entry, first = self._entry, self._blocks.start
         needed = entry.blocks(Span(0, stop)).stop
-        while self._reserved_to < needed and not entry.gone:
+        while self._reserved_to < needed and not self._is_deleted:
             most = min(max(_MOST_AHEAD_BYTES // entry.block_size, 1), PAGE_BLOCKS)
             count = min(max(needed - self._reserved_to, self._reserved_to - first), most)
             wanted = range(self._reserved_to, min(self._reserved_to + count, self._blocks.stop))
             self._reserved_to = wanted.stop  # first, since a cancelled change is still made
             if not await self._store.change(partial(self._reserve, wanted)):
-                self._store.catalog.refresh(entry)
-                if not entry.gone:
-                    raise NoRoomError
+                raise NoRoomError
 
     async def release(self, written_to: int) -> None:
         """Give back the blocks that nothing was written to. It never fails."""
@@ -106,6 +105,9 @@ class Reservation:
 
     def _reserve(self, wanted: range, transaction: Transaction) -> bool:
         assert self._file is not None
+        if changes.charge_of(transaction, self._entry) is None:
+            self._is_deleted = True
+            return True
         is_reserved = self._is_promised(transaction) and changes.reserve(
             transaction, self._entry, wanted, self._claim
         )

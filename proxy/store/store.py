@@ -14,7 +14,7 @@ from proxy.store.blocks import BlockReader, DamagedBlockError
 from proxy.store.disk.files import BlockFile, Extent, Piece
 from proxy.store.disk.health import DISK_FAILURES, Health
 from proxy.store.eviction.prefetched import Prefetched
-from proxy.store.index import changes, space
+from proxy.store.index import changes, space, superseding
 from proxy.store.index.catalog import SMALL_BODY, Catalog
 from proxy.store.index.changes import OriginReport
 from proxy.store.index.lookahead import Lookahead
@@ -98,7 +98,7 @@ class Store:
         if inserted is None:
             old = self.catalog.lookup(report.ref)
             if old is not None and old.checked_at <= report.sent_at:
-                await self.remove(old)
+                await self.supersede(old)
             return None
         if prefetched and isinstance(content, bytes):  # keep it from displacing hot entries
             row, stamp = inserted
@@ -168,6 +168,11 @@ class Store:
             if not self.health.degraded:
                 await self.change(lambda txn: changes.confirm(txn, entry, report))
 
+    async def supersede(self, entry: Entry) -> None:
+        """Remove a copy that is out of date, or keep it for the snapshots that name it."""
+        await self.insist(self.change(partial(_supersede, entry)))
+        self.catalog.refresh(entry)
+
     async def remove(self, entry: Entry) -> None:
         await self.insist(self.change(lambda txn: txn.delete(entry.id, entry.ref)))
         self.catalog.refresh(entry)
@@ -182,7 +187,9 @@ class Store:
         async def record() -> None:
             for start in range(0, len(write.keys), _KEYS_A_CHANGE):
                 part = write._replace(keys=write.keys[start : start + _KEYS_A_CHANGE])
-                await self.change(partial(changes.record_write, write=part, until=until))
+                await self.change(
+                    partial(changes.record_write, write=part, until=until, progress={})
+                )
 
         is_over = until != write_fence.FOREVER
         is_on_disk = await self.insist(record(), until if is_over else 0)
@@ -210,3 +217,7 @@ class Store:
             return True
 
         return await asyncio.shield(attempt())
+
+
+def _supersede(entry: Entry, transaction: Transaction) -> None:
+    superseding.supersede(transaction, entry.id, entry.ref)

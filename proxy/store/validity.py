@@ -7,6 +7,7 @@ The invariant: a read is answered without the origin only from what the index sa
    listing has put it in doubt, and it was checked after the last event that may have lost a change:
    a power cut, say, or its bucket's name leading elsewhere for a while. On a validating bucket, its
    last check must also be recent enough.
+   Under a snapshot none of that matters: the row is trusted if it holds the version that is named.
 
 2. Is what a worker remembers of the row still what the index says? To spare hits a query, there are
    four layers of memory, from the quickest:
@@ -30,8 +31,8 @@ The order of the steps closes these races between a writer W and a reader R on a
   the old stamp with the new row, and looks again.
 - W withdraws the record before its commit, and posts the new one afterwards. Records have no stamp,
   so that R must never be able to find one that is older than the row.
-- W publishes new bucket properties and then changes every stamp, and R reads the properties after
-  the stamp. So R cannot remember an answer under the new stamp that the old properties allowed.
+- W publishes new bucket properties or snapshots and then changes every stamp, and R reads them
+  after the stamp. So R cannot remember an answer under the new stamp that the old ones allowed.
 
 W tells no client that it is done until it has taken all of its steps. If it dies between two, the
 supervisor changes every stamp.
@@ -42,8 +43,10 @@ from typing import Protocol
 from proxy.freshness.decision import oldest_good_check
 from proxy.freshness.properties import Properties
 from proxy.origin.protocol import ObjectRef
+from proxy.store.model.entry import Entry
 from proxy.store.shared.memory import NAME_SLOTS, Cell, Shared
-from proxy.store.small.records import SmallRecords
+from proxy.store.small.records import SmallRecord, SmallRecords
+from proxy.store.snapshots.model import FrozenObject
 
 # The stamp of something that is good for the present moment only. No slot ever holds it.
 UNSTAMPED = -1
@@ -116,10 +119,16 @@ class Validity:
         return self.is_settled(copy, bucket)
 
     @staticmethod
-    def may_remember_answer(entry: Stamped, bucket: Rules) -> bool:
+    def holds_frozen(copy: Entry | SmallRecord, bucket: Rules, frozen: FrozenObject) -> bool:
+        """An ETag promises nothing outside the store that gave it, so the source counts too."""
+        etag = copy.facts.attributes.etag if isinstance(copy, Entry) else copy.etag
+        return copy.source == bucket.source and frozen.is_held_by(copy.size, etag)
+
+    @staticmethod
+    def may_remember_answer(entry: Stamped, bucket: Rules, *, is_frozen: bool = False) -> bool:
         """Whether a plain hit stays right while its stamp does. Get the bucket after the entry."""
         properties = bucket.properties
-        checks = properties.validates or properties.checksum_warm_get
+        checks = (properties.validates and not is_frozen) or properties.checksum_warm_get
         return entry.stamp != UNSTAMPED and not checks
 
     def is_current(self, remembered: Stamped) -> bool:

@@ -12,6 +12,7 @@ def test_the_built_in_values_are_the_documented_ones():
         "versioning.min_matches": 1,
         "versioning.max_age": 0,
         "versioning.follow_listings": True,
+        "snapshot": "none",
         "checksum.validate_cold_get": True,
         "checksum.validate_warm_get": False,
         "cache_on_write": False,

@@ -11,6 +11,7 @@ BUILT_IN = {
     "versioning.min_matches": 1,
     "versioning.max_age": 0,
     "versioning.follow_listings": True,
+    "snapshot": "none",
     "checksum.validate_cold_get": True,
     "checksum.validate_warm_get": False,
     "cache_on_write": False,

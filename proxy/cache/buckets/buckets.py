@@ -1,5 +1,6 @@
 """Each bucket's origin and properties, as they stand now."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,14 +11,30 @@ from proxy.cache.buckets.traffic import Traffic
 from proxy.cache.range_budget import RangeBudget
 from proxy.config.settings import PropertyValues, Settings
 from proxy.errors import RequestError
-from proxy.freshness.names import PROVIDERS, SCHEMES, CloudBucket, split_qualified, split_url
-from proxy.freshness.properties import BACKEND, Properties, PropertyError, parse_properties, resolve
+from proxy.freshness.names import (
+    NO_SNAPSHOT,
+    PROVIDERS,
+    SCHEMES,
+    CloudBucket,
+    split_qualified,
+    split_url,
+)
+from proxy.freshness.properties import (
+    BACKEND,
+    SNAPSHOT,
+    Properties,
+    PropertyError,
+    parse_properties,
+    resolve,
+)
 from proxy.origin.protocol import Origin
 from proxy.origin.registry import Place, Registry
 from proxy.origin.renamed import RenamedOrigin
 from proxy.store.maintenance.repointing import compare_with_last_start, doubt_buckets
 from proxy.store.properties import PropertyFile
 from proxy.store.shared.memory import Cell
+from proxy.store.snapshots.model import SnapshotError
+from proxy.store.snapshots.snapshot import Snapshot
 from proxy.store.store import Store
 
 # Clients choose the names, so what is kept by name needs a bound.
@@ -40,6 +57,10 @@ class Bucket:
     range_budget: RangeBudget
     place: Place
     all_names: Callable[[], set[str]]  # of the remote bucket, as they are when it is called
+    snapshot: Snapshot | None = None  # set only in a view: see `cache/snapshots/views.py`
+
+    def is_frozen(self, key: str) -> bool:
+        return self.snapshot is not None and self.snapshot.covers(key)
 
 
 class Buckets:
@@ -95,11 +116,26 @@ class Buckets:
         values = parse_properties(raw)
         if backend := split_url(str(values.get(BACKEND, ""))):
             self._check_backend(name, backend, require)
+        if (snapshot := str(values.get(SNAPSHOT, NO_SNAPSHOT))) != NO_SNAPSHOT:
+            self._check_snapshot(name, snapshot)
         await self._edit(name, lambda old: {**old, **values})
 
     async def reset_properties(self, name: str, *, keep_backend: bool = False) -> None:
-        kept = [BACKEND] if keep_backend else []
+        """`keep_backend` keeps the properties that say which objects the name stands for."""
+        kept = [BACKEND, SNAPSHOT] if keep_backend else []
         await self._edit(name, lambda old: {key: old[key] for key in kept if key in old})
+
+    def using_snapshot(self, snapshot: str) -> list[str]:
+        """The buckets whose property names it."""
+        names = {*self._settings.buckets, *self._file.buckets()}
+        return sorted(name for name in names if self.get(name).properties.snapshot == snapshot)
+
+    def _check_snapshot(self, name: str, snapshot: str) -> None:
+        # One message for both, since the caller may not be allowed to know of other buckets.
+        with contextlib.suppress(SnapshotError):
+            if self._store.volume.snapshots.get(snapshot).info.bucket == name:
+                return
+        raise PropertyError(SNAPSHOT, f"the bucket {name} has no snapshot {snapshot}")
 
     def _check_backend(self, name: str, backend: CloudBucket, require: Require) -> None:
         if split_qualified(name):

@@ -180,8 +180,11 @@ class Fill:
                 self._report_change(failure)
             elif isinstance(failure, OriginError):
                 log.warning("%s/%r: %s", self.entry.ref.bucket, self.entry.ref.key, failure)
-            if isinstance(failure, ChecksumError | ObjectChangedError):
+            if isinstance(failure, ChecksumError):
                 await self._store.remove(self.entry)
+            elif isinstance(failure, ObjectChangedError):
+                await self._room.release(self._touched)
+                await self._store.supersede(self.entry)
             elif self._written < self.span.stop:
                 await self._room.release(self._touched)
                 if self._touched == self.span.start and not isinstance(failure, DiskError):

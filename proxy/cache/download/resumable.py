@@ -36,7 +36,10 @@ class RemoteVersion(NamedTuple):
         # Not every store honours If-Match.
         found = download.info
         verdict = compare(self.facts.attributes, found.attributes, same_source=True, min_matches=1)
-        if verdict.differs or found.pin is None:
+        differs = verdict.differs
+        if frozen := self.request.frozen:  # two versions with one ETag are the same to a snapshot
+            differs = not frozen.is_held_by(self.facts.attributes.size, self.facts.attributes.etag)
+        if differs or found.pin is None:
             download.close()
             raise ObjectChangedError
         return download

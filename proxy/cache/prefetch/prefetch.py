@@ -13,8 +13,10 @@ from proxy.cache.download.resumable import RemoteVersion, ResumableDownload
 from proxy.cache.prefetch.completion import Completion
 from proxy.cache.prefetch.pace import Pace
 from proxy.cache.read_request import ReadRequest
+from proxy.cache.reading import frozen
 from proxy.cache.reading.body import ReadContext
 from proxy.cache.reading.cold import SMALL_BYTES
+from proxy.cache.snapshots.errors import VersionGoneError
 from proxy.cache.validation.listing_merge import CopyState, MergedKey
 from proxy.cache.validation.validator import Validator
 from proxy.errors import DiskError, NotFoundError, ObjectChangedError, S3Error
@@ -96,7 +98,10 @@ class Prefetch:
         return cached is not None and cached.is_whole and merged.state is CopyState.SAME
 
     def has_copy(self, item: PrefetchItem) -> bool:
-        return self._store.catalog.lookup(self._request(item.key).ref) is not None
+        try:
+            return self._look_up(self._request(item.key))[1] is not None
+        except NotFoundError:
+            return False
 
     def keep(self, entry_id: int, key: str = "", stored: int = 0) -> None:
         """Evict none of this copy, which holds `stored` bytes, for the sake of another."""
@@ -107,8 +112,7 @@ class Prefetch:
 
     async def preview(self, item: PrefetchItem) -> Fetched:
         """What `fetch` would do."""
-        request = self._request(item.key)
-        entry = self._store.catalog.lookup(request.ref)
+        request, entry = self._look_up(self._request(item.key))
         async with self._slots:
             if entry and await self._is_current(entry, request, item, record=False):
                 return _lacking(entry)
@@ -128,17 +132,20 @@ class Prefetch:
                 # The next download need not wait for the disk.
                 if storing and not await asyncio.shield(storing):
                     raise self._refusal(item)
-            except ObjectChangedError:
+            except ObjectChangedError as error:
+                if isinstance(error, VersionGoneError) and self._options.bucket.is_frozen(item.key):
+                    raise
                 continue
             return fetched
         raise ObjectChangedError
 
     async def _attempt(self, item: PrefetchItem) -> tuple[Fetched, Awaitable[Entry | None] | None]:
         request = self._request(item.key)
-        ref, lookup = request.ref, self._store.catalog.lookup
+        lookup = self._store.catalog.lookup
         stale = None
         while True:
-            entry = lookup(ref)
+            request, entry = self._look_up(request)
+            ref = request.ref
             if entry and not (stale and stale.id == entry.id):
                 if await self._is_current(entry, request, item, record=True):
                     self.keep(entry.id, item.key, entry.stored)
@@ -162,6 +169,8 @@ class Prefetch:
     async def _is_current(
         self, entry: Entry, request: ReadRequest, item: PrefetchItem, *, record: bool
     ) -> bool:
+        if request.frozen:
+            return self._store.volume.validity.holds_frozen(entry, request.bucket, request.frozen)
         state = item.state if item.entry_id == entry.id else CopyState.UNDECIDED
         is_trusted = self._validator.trusts(entry, request)
         if state is CopyState.DIFFERS:
@@ -187,7 +196,7 @@ class Prefetch:
         ref, bucket, sent_at = request.ref, request.bucket, self._now()
 
         def report_of(description: Description) -> OriginReport:
-            return OriginReport(ref, bucket.source, description, sent_at, request.fresh)
+            return request.report(description, sent_at)
 
         if item.size is not None and item.size >= self._options.blob_threshold:
             description = Description.of(await bucket.origin.head(ref, fresh=request.fresh))
@@ -277,9 +286,13 @@ class Prefetch:
 
     def _request(self, key: str) -> ReadRequest:
         bucket = self._options.bucket
-        return ReadRequest(
-            ObjectRef(bucket.name, key), bucket, None, self._options.latest, self._began_at
-        )
+        ref = ObjectRef(bucket.name, key)
+        return ReadRequest.of(ref, bucket, None, self._options.latest, self._began_at)
+
+    def _look_up(self, request: ReadRequest) -> tuple[ReadRequest, Entry | None]:
+        if request.frozen:
+            return frozen.locate(self._store, request)[:2]
+        return request, self._store.catalog.lookup(request.ref)
 
     def _remote(self, request: ReadRequest, description: Description) -> RemoteVersion:
         return RemoteVersion(

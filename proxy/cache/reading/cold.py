@@ -83,7 +83,7 @@ class ColdGet:
         if not keep:
             return Read(description, Outcome.BYPASS, span, Passthrough(stream.aim(span)))
         try:
-            report = OriginReport(ref, bucket.source, description, sent_at, request.fresh)
+            report = request.report(description, sent_at)
             body, outcome = await self._keep(report, stream, span)
         except BaseException:
             stream.close()
@@ -91,8 +91,9 @@ class ColdGet:
         return Read(description, outcome, span, body)
 
     async def _without_bytes(self, description: Description, *, keep: bool) -> Read:
-        if keep and (outdated := self._store.catalog.lookup(self._request.ref)):
-            await self._store.remove(outdated)
+        replaces = keep and not self._request.frozen
+        if replaces and (outdated := self._store.catalog.lookup(self._request.ref)):
+            await self._store.supersede(outdated)
         nothing = Span(0, 0)
         return Read(description, Outcome.MISS, nothing, HeldBody(b"", nothing))
 

@@ -117,7 +117,7 @@ class _Merge:
 
     def _report(self, cached: Cached, listed: Listed | None, verdict: Verdict | None) -> None:
         bucket = self._bucket
-        if cached.source != bucket.source:
+        if cached.source != bucket.source or bucket.is_frozen(cached.key):
             return
         what = None
         if listed and verdict:

@@ -30,12 +30,11 @@ class Listings:
         self,
         store: Store,
         buckets: Buckets,
-        head: Callable[[ObjectRef], Awaitable[object]],
+        validate: Callable[[ObjectRef], Awaitable[object]],
     ) -> None:
-        """`head` is a client's HEAD, which validates a doubted copy."""
         self._store = store
         self._buckets = buckets
-        self._head = head
+        self._validate = validate
 
     async def follow(
         self, bucket: Bucket, seen: Sequence[Observation], sent_at: int, *, may_confirm: bool
@@ -46,6 +45,8 @@ class Listings:
         """
         if not bucket.properties.follow_listings:
             return
+        if bucket.snapshot:  # what it says of its own keys is no news from the origin
+            seen = [each for each in seen if not bucket.is_frozen(each.key)]
         is_fresh = may_confirm and bucket.properties.validates
         overlapping: list[ObjectRef] = []
 
@@ -111,4 +112,4 @@ class Listings:
         Only a HEAD can tell. If that fails, the copy stays in doubt.
         """
         with contextlib.suppress(S3Error):
-            await self._head(ref)
+            await self._validate(ref)

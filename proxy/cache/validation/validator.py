@@ -83,7 +83,7 @@ class Validator:
             case Missing(drop):
                 self.note_deletion(entry, request)
                 if drop:
-                    await self._store.remove(entry)
+                    await self._store.supersede(entry)
                 assert isinstance(check.answer, NotFoundError)
                 raise check.answer.with_traceback(None)
 

@@ -12,7 +12,7 @@ from proxy.origin import sigv4
 from proxy.server.access.chunks import ChunkChain
 from proxy.server.access.claim import SIGNATURE_PARAMETER, Claim, Message, read_claim
 from proxy.server.access.grant import Grant
-from proxy.server.http.target import decode, has_latest_prefix
+from proxy.server.http.target import decode, has_latest_prefix, split_snapshot
 
 
 class Admission(NamedTuple):
@@ -64,9 +64,14 @@ def canonical_forms(message: Message, claim: Claim) -> Iterator[str]:
 def _paths(sent: str) -> list[str]:
     """Some clients sign the path as they send it, and some as S3 would escape it."""
     escaped = sigv4.encode_path(decode(sent))
-    # An escaped `/_/latest` is part of a key, so the two would not name the same object.
-    is_other_spelling = escaped != sent and has_latest_prefix(escaped) == has_latest_prefix(sent)
+    # An escaped `/_/latest` or the like is part of a key, so the two would name other objects.
+    is_other_spelling = escaped != sent and _endpoint(escaped) == _endpoint(sent)
     return [sent, escaped] if is_other_spelling else [sent]
+
+
+def _endpoint(path: str) -> tuple[str | None, bool]:
+    snapshot, rest = split_snapshot(path)
+    return snapshot, has_latest_prefix(rest)
 
 
 def _queries(message: Message, claim: Claim) -> list[str]:

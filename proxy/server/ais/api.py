@@ -21,7 +21,7 @@ from proxy.server.ais.names import BucketName
 from proxy.server.ais.properties import BucketProperties
 from proxy.server.ais.reads import read_object
 from proxy.server.ais.writes import delete_object, put_object
-from proxy.server.http.target import AIS_PREFIX, check_key_length, decode
+from proxy.server.http.target import AIS_PREFIX, check_key_length, decode, snapshot_in
 from proxy.server.relay.upload import invite_body
 
 _CLUSTER_PATH = f"{AIS_PREFIX}/cluster"
@@ -54,13 +54,16 @@ class AisApi:
     ) -> web.StreamResponse:
         grant = self._gate.admit_bearer(message, time.time())
         query, headers = dict(message.query), dict(message.headers)
-        call = AisCall(request, query, grant, UNSIGNED_PAYLOAD, headers, connection)
+        snapshot, path = snapshot_in(message.path)
+        call = AisCall(
+            request, query, grant, UNSIGNED_PAYLOAD, headers, connection, snapshot=snapshot
+        )
         for header in headers:
             if header.startswith(_OPTION_HEADERS):
                 raise unsupported(f"the header {header!r} in AIStore's API")
-        if message.path == _CLUSTER_PATH:
+        if path == _CLUSTER_PATH:
             return await self._status.handle(call)
-        match = _OBJECT_PATH.fullmatch(message.path) or _BUCKET_PATH.fullmatch(message.path)
+        match = _OBJECT_PATH.fullmatch(path) or _BUCKET_PATH.fullmatch(path)
         if not match:
             raise unsupported(f"{message.method} {message.path!r}")
         name = BucketName(decode(match[1]), query.get("provider", ""), query.get("namespace"))

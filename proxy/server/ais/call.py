@@ -22,6 +22,7 @@ class AisCall(ControlCall):
     connection: bytes  # the Connection header, for an answer that is written to the wire
     bucket: str = ""  # by our name for it
     key: str = ""
+    snapshot: str = ""  # the one whose endpoint it came by
 
     def about(self, bucket: str, key: str = "") -> Self:
         """Raises `RequestError` unless the caller may read it."""

@@ -55,7 +55,7 @@ _Batches = AsyncGenerator[list[_Entry], None]
 class Listing:
     def __init__(self, cache: Cache) -> None:
         self._store = cache.store
-        self._buckets = cache.buckets
+        self._views = cache.views
         self._listings = cache.listings
 
     async def page(self, call: AisCall, value: object) -> web.Response:
@@ -65,7 +65,8 @@ class Listing:
             raise unsupported(f"the listing flag 1 << {unknown.bit_length() - 1}")
         size, entries = min(options.pagesize, _MAX_PAGE), []
         seen: list[Observation] = []
-        bucket, sent_at = self._buckets.get(call.bucket), self._store.volume.shared.now()
+        bucket = self._views.get(call.bucket, call.snapshot)
+        sent_at = self._store.volume.shared.now()
         view = self._cached if options.flags & _ONLY_CACHED else partial(self._remote, seen)
         start_after = options.continuation_token or options.start_after
         async with aclosing(view(bucket, options.prefix, start_after)) as batches:

@@ -26,7 +26,7 @@ _USER_METADATA = "x-amz-meta-"
 async def read_object(cache: Cache, call: AisCall) -> web.StreamResponse:
     call.accept("props", *QUERY_NAMES)
     latest = {name: value for name, value in call.query.items() if name in QUERY_NAMES}
-    target = Target(call.bucket, call.key, latest, latest=False)
+    target = Target(call.bucket, call.key, latest, latest=False, snapshot=call.snapshot)
     read = parse_read(call.request.method, target, call.headers)
     if read is None:
         raise unsupported("If-Range in AIStore's API")

@@ -36,7 +36,9 @@ async def put_object(cache: Cache, call: AisCall) -> web.StreamResponse:
     if via := call.headers.get("via"):
         upload.headers["Via"] = via
     origin = cache.buckets.get(call.bucket).origin
-    async with cache.writing(call.bucket, [call.key], payload_length=upload.length) as write:
+    async with cache.writing(
+        call.bucket, [call.key], payload_length=upload.length, snapshot=call.snapshot
+    ) as write:
         await _send(origin, call, upload, write)
     return web.Response()
 
@@ -47,7 +49,7 @@ async def delete_object(cache: Cache, call: AisCall) -> web.StreamResponse:
     if call.request.body_exists:
         # Go's clients evict one object this way, and must not find it deleted.
         raise unsupported("an action in the DELETE of one object")
-    await origin_write.Upload(cache, ObjectRef(call.bucket, call.key)).delete()
+    await origin_write.Upload(cache, ObjectRef(call.bucket, call.key), call.snapshot).delete()
     return web.Response()
 
 

@@ -7,10 +7,12 @@ from urllib.parse import unquote
 
 from proxy.errors import RequestError
 from proxy.origin.protocol import MAX_KEY_BYTES
+from proxy.store.snapshots.model import check_name
 
 READ_METHODS = ("GET", "HEAD", "OPTIONS")
 OWN_PREFIX = "/_/"
 _LATEST_PREFIX = "/_/latest"
+_SNAPSHOT_PREFIX = re.compile(r"/_/snapshot/([^/?]*)")
 # AIStore's own API, and where its clients look for S3's.
 AIS_PREFIX = "/v1"
 _S3_PREFIX = "/s3"
@@ -28,15 +30,35 @@ class Target(NamedTuple):
     key: str  # empty for the bucket itself
     query: Mapping[str, str]
     latest: bool  # whether it came by the endpoint that always validates
+    snapshot: str = ""  # the one whose endpoint it came by
 
 
 def is_own_route(raw_target: str) -> bool:
     """Whether it is one of the proxy's own routes, and not S3's."""
-    return raw_target.startswith(OWN_PREFIX) and not has_latest_prefix(raw_target)
+    return raw_target.startswith(OWN_PREFIX) and not has_endpoint_prefix(raw_target)
 
 
 def is_ais_route(raw_target: str) -> bool:
-    return _strip(AIS_PREFIX, raw_target) != raw_target
+    _, rest = split_snapshot(raw_target)
+    return _strip(AIS_PREFIX, rest) != rest
+
+
+def split_snapshot(raw_target: str) -> tuple[str | None, str]:
+    """The name in `/_/snapshot/NAME`, still escaped, and the rest of the target."""
+    match = _SNAPSHOT_PREFIX.match(raw_target)
+    return (match[1], raw_target[match.end() :]) if match else (None, raw_target)
+
+
+def snapshot_in(raw_path: str) -> tuple[str, str]:
+    """The snapshot that the path goes through, or the empty string; and the path without it."""
+    name, rest = split_snapshot(raw_path)
+    if name is not None:
+        check_name(name)
+    return name or "", rest
+
+
+def has_endpoint_prefix(raw_target: str) -> bool:
+    return has_latest_prefix(raw_target) or split_snapshot(raw_target)[0] is not None
 
 
 def has_latest_prefix(raw_target: str) -> bool:
@@ -46,8 +68,9 @@ def has_latest_prefix(raw_target: str) -> bool:
 def parse_target(raw_target: str, host_bucket: str = "") -> Target:
     """`host_bucket` is the bucket that the Host header names, if it names one."""
     path, _, query = raw_target.partition("?")
+    snapshot, path = snapshot_in(path)
     bucket, key, latest = parse_path(path, host_bucket)
-    return Target(bucket, key, dict(parse_query(query)), latest)
+    return Target(bucket, key, dict(parse_query(query)), latest, snapshot)
 
 
 def parse_path(raw_path: str, host_bucket: str) -> tuple[str, str, bool]:

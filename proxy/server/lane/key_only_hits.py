@@ -18,7 +18,9 @@ from proxy.server.lane.recogniser import PATH_CHARACTER, Line, ReadHeaders, Shap
 from proxy.server.lane.small_hits import SmallHits
 from proxy.server.s3.object_read import ObjectRead, ReadOptions
 
-_BUCKET_AND_KEY = re.compile(rb"GET /([^/]*)/(%b{1,%d})" % (PATH_CHARACTER, MAX_KEY_BYTES))
+_BUCKET_AND_KEY = re.compile(
+    rb"GET /((?:_/snapshot/[^/]+/)?[^/]*)/(%b{1,%d})" % (PATH_CHARACTER, MAX_KEY_BYTES)
+)
 
 
 class _Template(msgspec.Struct):
@@ -40,8 +42,9 @@ class KeyOnlyHits:
         if headers is None or headers.grant is None or pattern.significant or options.conditions:
             return
         match = _BUCKET_AND_KEY.fullmatch(line.text)
-        # The two differ if the path has a prefix, or the bucket is in the host's name.
-        if match and ref == (match[1].decode(), decode(match[2].decode()), ""):
+        before_key = f"_/snapshot/{options.snapshot}/" * bool(options.snapshot) + ref.bucket
+        # The two differ if the path has another prefix, or the bucket is in the host's name.
+        if match and (before_key, ref.key) == (match[1].decode(), decode(match[2].decode())):
             pattern.key_only[match[1]] = _Template(ref.bucket, options, headers.grant, headers)
 
     def serve(self, wire: Wire, pattern: Pattern[Shape], text: bytes) -> bool:

@@ -32,7 +32,6 @@ class Lane:
     def __init__(self, cache: Cache, gate: Gate, request_log: RequestLog) -> None:
         self._request_log = request_log
         self._cache = cache
-        self._buckets = cache.buckets
         self._recogniser = Recogniser(gate)
         self._patterns = self._recogniser.patterns
         self._has_keys = gate.keyring is not None
@@ -95,7 +94,7 @@ class Lane:
         if piece is None:
             return self._answer(wire, line, wanted)
         if entry.stored != entry.size and piece:
-            self._cache.note_partial_hit(entry, Span(start, stop))
+            self._cache.note_partial_hit(entry, Span(start, stop), hit.options.snapshot)
         ending = self._accounting.issue(hit.places, stop - start)
         if isinstance(piece, Extent):
             sent = start + wire.send_now(head + ending, piece)
@@ -114,12 +113,20 @@ class Lane:
     def _find(self, line: Line) -> tuple[Hit, Entry] | None:
         ref, _, options = line.read
         line.memo = None
+        if options.latest:
+            return None
         try:
-            if options.latest or (entry := self._cache.plain_hit(ref, whole=False)) is None:
+            view = self._cache.views.get(ref.bucket, options.snapshot)
+            entry = self._cache.plain_hit(ref, whole=False, snapshot=options.snapshot)
+            if entry is None:
                 return None
             hit = Hit(entry, options, self._hit_places(ref.bucket))
-            bucket = self._buckets.get(ref.bucket)
-            if self._validity.may_remember_answer(entry, bucket) and self._recogniser.keep(line):
+            # If the view is still the same, it was the one in force when the stamp was read.
+            is_frozen = view.is_frozen(ref.key) and not ref.version_id
+            if view is self._cache.views.get(ref.bucket, options.snapshot) and (
+                self._validity.may_remember_answer(entry, view, is_frozen=is_frozen)
+                and self._recogniser.keep(line)
+            ):
                 line.memo = hit
         except S3Error:
             return None
@@ -133,7 +140,8 @@ class Lane:
     async def _finish_hit(
         self, wire: Wire, line: Line, number: int, entry: Entry, span: Span, sent: int
     ) -> None:
-        with self._logged(wire, line, number), self._cache.finish_hit(entry, span, sent) as read:
+        read = self._cache.finish_hit(entry, span, sent, line.read.options.snapshot)
+        with self._logged(wire, line, number), read:
             await send_body(wire, b"", read, read.span)
 
     def _logged(self, wire: Wire, line: Line, number: int | None = None) -> LoggedRequest:

@@ -17,7 +17,7 @@ from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange
 from proxy.server.access.gate import Gate
 from proxy.server.access.hosts import BROWSER_HEADERS
-from proxy.server.http.target import name_in, parse_path, parse_query
+from proxy.server.http.target import name_in, parse_path, parse_query, snapshot_in
 from proxy.server.lane.patterns import Pattern, Patterns, Values
 from proxy.server.lane.signatures import Layout, SignatureChecker
 from proxy.server.s3.object_read import OPTION_HEADERS, ObjectRead, ReadOptions, parse_options
@@ -75,12 +75,13 @@ class ReadHeaders:
 
 @lru_cache(maxsize=2**10)
 def _options(
-    method: bytes, query: bytes, latest: bool, read_headers: ReadHeaders
+    method: bytes, query: bytes, latest: bool, snapshot: str, read_headers: ReadHeaders
 ) -> ReadOptions | None:
     headers = read_headers.headers
     if headers.get("connection", "keep-alive").lower() != "keep-alive":
         return None
-    return parse_options(method.decode(), dict(parse_query(query.decode())), headers, latest=latest)
+    parameters = dict(parse_query(query.decode()))
+    return parse_options(method.decode(), parameters, headers, latest=latest, snapshot=snapshot)
 
 
 class Line(msgspec.Struct, eq=False):
@@ -185,8 +186,9 @@ def _parse_line(text: bytes, read_headers: ReadHeaders) -> Line | None:
     # A whole URL overrules a Host header that names another host, and the router sees to that.
     if host and (host.decode() != read_headers.host_name or int(port or 0) > _MAX_PORT):
         return None
-    bucket, key, latest = parse_path(path.decode(), read_headers.host_bucket)
-    options = _options(method, query, latest, read_headers)
+    snapshot, rest = snapshot_in(path.decode())
+    bucket, key, latest = parse_path(rest, read_headers.host_bucket)
+    options = _options(method, query, latest, snapshot, read_headers)
     if options is None or not key:
         return None
     if read_headers.grant:

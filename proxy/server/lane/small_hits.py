@@ -72,7 +72,10 @@ class SmallHits:
         """None unless it is a plain hit by a record. Raises `BlockingIOError` if it must wait."""
         ref, _, options = read
         try:
-            if options.latest or (record := self._cache.plain_record(ref)) is None:
+            if (
+                options.latest
+                or (record := self._cache.plain_record(ref, options.snapshot)) is None
+            ):
                 return None
             head, (start, stop) = plan(options, parse_range(wanted), record, _HIT)
         except S3Error:

@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 from aiohttp import web
+from multidict import CIMultiDict
 
 from proxy.cache.cache import Cache
+from proxy.cache.snapshots import relay as snapshots
 from proxy.cache.writes import PendingWrite
 from proxy.freshness.latest import QUERY_NAMES, wants_latest
 from proxy.origin.protocol import Call, Origin
@@ -29,9 +31,14 @@ async def relay(
         payload = await upload.read_ahead(effects.MAX_DELETE_BYTES)
     else:
         payload = await upload.read_ahead()
-    bucket = cache.buckets.get(target.bucket)
+    goes_past = request.method in READ_METHODS and _wants_latest(request, target)
+    bucket = cache.views.get(target.bucket, target.snapshot, latest=goes_past)
     origin = bucket.origin
     keys = effects.changed_keys(call, payload)
+    snapshots.refuse_writes(bucket.snapshot, call, keys)
+    source = snapshots.copy_source_bucket(call)
+    if source and (frozen := cache.views.get(source, target.snapshot).snapshot):
+        upload.headers = CIMultiDict(snapshots.with_frozen_source(frozen, call))
     if not keys:
         if bucket.properties.validates and is_listing(call):
             upload.headers["Cache-Control"] = "no-cache"  # it may stand in for validating HEADs
@@ -40,7 +47,9 @@ async def relay(
             answer = await observed(cache.listings, bucket, call, answer, sent_at)
             return await pass_back(request, answer)
     length = upload.length if effects.puts_its_payload(call) else None
-    async with cache.writing(target.bucket, keys, payload_length=length) as write:
+    async with cache.writing(
+        target.bucket, keys, payload_length=length, snapshot=target.snapshot
+    ) as write:
         acknowledgement = await _write(origin, request, call, upload, write)
     return await acknowledgement.send()
 
@@ -55,6 +64,10 @@ async def _write(
     if acknowledgement.is_final:
         write.settle(answer.headers if answer.status == 200 else None)
     return acknowledgement
+
+
+def _wants_latest(request: web.BaseRequest, target: Target) -> bool:
+    return target.latest or wants_latest(target.query, request.headers.get("Cache-Control", ""))
 
 
 def _call_for(request: web.BaseRequest, target: Target, upload: Upload) -> Call:

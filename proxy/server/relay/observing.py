@@ -29,6 +29,10 @@ async def observed(
     is_read = call.method in ("GET", "HEAD") and answer.status in (200, 206, 304)
     if not (is_read and call.bucket and bucket.properties.follow_listings) or "versionId" in names:
         return answer
+    if bucket.snapshot and dict(call.query).get("prefix", "").startswith(
+        bucket.snapshot.info.prefixes
+    ):
+        return answer  # it is all the snapshot's
     if call.method == "GET" and (not call.key or "attributes" in names):
         return replace(answer, body=_held_body(listings, bucket, call, answer, sent_at))
     is_the_object = bool(call.key) and all(map(_READ_PARAMETER.fullmatch, names))

@@ -57,6 +57,7 @@ class ReadOptions:
     wants_checksums: bool
     conditions: Conditions | None
     overrides: Mapping[str, str]
+    snapshot: str = ""
 
 
 class ObjectRead(NamedTuple):
@@ -67,7 +68,9 @@ class ObjectRead(NamedTuple):
 
 def parse_read(method: str, target: Target, headers: Mapping[str, str]) -> ObjectRead | None:
     """None for a request that must be relayed. Header names are in lower case."""
-    options = target.key and parse_options(method, target.query, headers, latest=target.latest)
+    options = target.key and parse_options(
+        method, target.query, headers, latest=target.latest, snapshot=target.snapshot
+    )
     if not options:
         return None
     ref = ObjectRef(target.bucket, target.key, options.version_id)
@@ -75,7 +78,12 @@ def parse_read(method: str, target: Target, headers: Mapping[str, str]) -> Objec
 
 
 def parse_options(
-    method: str, query: Mapping[str, str], headers: Mapping[str, str], *, latest: bool
+    method: str,
+    query: Mapping[str, str],
+    headers: Mapping[str, str],
+    *,
+    latest: bool,
+    snapshot: str = "",
 ) -> ReadOptions | None:
     if method not in ("GET", "HEAD") or not all(map(_is_understood, query)):
         return None
@@ -91,6 +99,7 @@ def parse_options(
         wants_checksums=checksum_mode.upper() == "ENABLED",
         conditions=Conditions.of(headers),
         overrides=_overrides(query),
+        snapshot=snapshot,
     )
 
 

@@ -50,7 +50,9 @@ async def send_read(
     try:
         await _send_read(cache, wire, read, connection, partial(_plan_or_recheck, read, translate))
     except _UncheckedRefusalError:
-        await cache.recheck(read.ref, (read.byte_range, read.options.conditions))
+        await cache.recheck(
+            read.ref, (read.byte_range, read.options.conditions), read.options.snapshot
+        )
         await _send_read(cache, wire, read, connection, partial(_plan, read, translate))
 
 
@@ -84,14 +86,15 @@ async def _send_read(
     plan_head: Callable[[Description, Outcome], tuple[bytes, Span]],
 ) -> None:
     ref, byte_range, options = read
+    latest, snapshot = options.latest, options.snapshot
     if not options.has_body:
-        description, outcome = await cache.head(ref, latest=options.latest)
+        description, outcome = await cache.head(ref, latest=latest, snapshot=snapshot)
         head, _ = plan_head(description, outcome)
         cache.buckets.traffic.served(ref.bucket, outcome, 0)
         await wire.send_bytes(finish_head(head + connection, 0, outcome))
         return
     wanted = partial(needs_bytes, options)
-    with await cache.get(ref, byte_range, latest=options.latest, wanted=wanted) as found:
+    with await cache.get(ref, byte_range, latest=latest, wanted=wanted, snapshot=snapshot) as found:
         head, span = plan_head(found.description, found.outcome)
         cache.buckets.traffic.served(ref.bucket, found.outcome, span.length)
         head = finish_head(head + connection, span.length, found.outcome)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from proxy.origin.protocol import ObjectRef
 from proxy.store.index import space
+from proxy.store.index.superseding import supersede
 from proxy.store.index.transaction import Transaction, UnfinishedError
 from proxy.store.model import block_sums, write_fence
 from proxy.store.model.block_sums import ABSENT, RESERVED, BlockEditor
@@ -23,6 +24,13 @@ _INSERT = f"""
         block_size, sums, stored, charge, cached_at, checked_at, fresh, doubted, used_at, pinned
     ) VALUES ({", ".join("?" * 20)}) RETURNING {COLUMNS}
 """
+
+_ROWS = "SELECT id, key, version_id FROM entries WHERE bucket = ? AND"
+_ROWS_OF_KEY = f"{_ROWS} key = ? AND version_id >= ? ORDER BY version_id LIMIT ?"
+_ROWS_FROM = f"{_ROWS} (key, version_id) >= (?, ?) ORDER BY key, version_id LIMIT ?"
+
+# By written key, the key and version id from which its rows have yet to be looked at.
+Progress = dict[str, tuple[str, str]]
 
 
 class OriginReport(NamedTuple):
@@ -127,8 +135,8 @@ def confirm(transaction: Transaction, entry: Entry, report: OriginReport) -> Non
     transaction.db.execute(
         """UPDATE entries SET size = ?, lines = ?, whole_lines = ?, checksum_lines = ?, facts = ?,
         seal = ?, source = ?, checked_at = ?, fresh = ?, doubted = ?, pinned = ?
-        WHERE id = ? AND checked_at <= ?""",
-        (*identity, sent_at, fresh, doubted, pinned, entry.id, sent_at),
+        WHERE id = ? AND version_id = ? AND checked_at <= ?""",
+        (*identity, sent_at, fresh, doubted, pinned, entry.id, ref.version_id, sent_at),
     )
     transaction.changed(ref)
 
@@ -147,27 +155,35 @@ def confirm_listed(transaction: Transaction, entry_id: int, ref: ObjectRef, sent
     transaction.changed(ref)
 
 
-def record_write(transaction: Transaction, write: write_fence.Write, until: int) -> None:
+def record_write(
+    transaction: Transaction, write: write_fence.Write, until: int, progress: Progress | None = None
+) -> None:
     """Doubt whatever is requested before `until`, and then `drop_written`."""
     volume = transaction.volume
     volume.crash_token.attest(transaction.db)
     limit = write_fence.row_limit(volume.log_budget)
     write_fence.record(transaction.db, volume.shared, write, until, limit)
-    drop_written(transaction, write)
+    drop_written(transaction, write, progress)
 
 
-def drop_written(transaction: Transaction, write: write_fence.Write) -> None:
-    """Drop the written keys' cached versions. Raises `UnfinishedError` after a slice of them."""
+def drop_written(
+    transaction: Transaction, write: write_fence.Write, progress: Progress | None = None
+) -> None:
+    """Supersede the written keys' cached versions. Raises `UnfinishedError` after a slice."""
     room, bucket = _DROP_BATCH, write.bucket
+    progress = {} if progress is None else progress
     for key in write.keys:
         # The first step of each is for a record whose row a damaged index hides.
         if key:
             transaction.volume.records.withdraw(ObjectRef(bucket, key))
-            room -= transaction.delete_where("bucket = ? AND key = ?", bucket, key, most=room)
         else:
             distrust_name(transaction, bucket, only_if_cached=True)
-            room -= transaction.delete_where("bucket = ?", bucket, most=room)
-        if not room:
+        values = (bucket, *progress.get(key, (key, "")), room)
+        rows = transaction.db.execute(_ROWS_OF_KEY if key else _ROWS_FROM, values).fetchall()
+        for entry_id, found, version_id in rows:
+            supersede(transaction, entry_id, ObjectRef(bucket, found, version_id))
+            progress[key] = found, version_id + "\0"
+        if not (room := room - len(rows)):
             raise UnfinishedError
 
 
@@ -206,7 +222,10 @@ def _remove_older(transaction: Transaction, report: OriginReport, claim: space.C
         entry_id, checked_at, evictable = row
         if checked_at > report.sent_at:
             return False
-        transaction.delete(entry_id, report.ref)
+        if report.ref.version_id:
+            transaction.delete(entry_id, report.ref)
+        elif not supersede(transaction, entry_id, report.ref):
+            evictable = 0
         claim.by_right = True  # a new version takes the place of the old
         if claim.prefetched and entry_id in claim.prefetched:
             claim.prefetched.charge -= evictable

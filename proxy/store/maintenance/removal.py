@@ -6,6 +6,7 @@ from functools import partial
 
 from proxy.origin.protocol import ObjectRef
 from proxy.store.index.space import SLICE
+from proxy.store.index.superseding import supersede
 from proxy.store.index.transaction import Transaction
 from proxy.store.store import Store
 
@@ -47,8 +48,10 @@ async def drop(
             for entry_id, version_id, checked_at, stored in rows:
                 if gone_at is None or (not version_id and checked_at < gone_at):
                     freed[key] += stored
+                    ref = ObjectRef(bucket, key, version_id)
                     if not dry_run:
-                        transaction.delete(entry_id, ObjectRef(bucket, key, version_id))
+                        remove = Transaction.delete if gone_at is None else supersede
+                        remove(transaction, entry_id, ref)
         return freed
 
     distinct, total = list(dict.fromkeys(keys)), Counter[str]()

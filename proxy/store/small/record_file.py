@@ -13,7 +13,7 @@ import zlib
 # The layout's version, the time, and the lengths of the records and of the compressed table.
 _TRAILER = struct.Struct("<qqqq")
 # This covers the records and their table too. Any other layout is rebuilt, and never migrated.
-_LAYOUT = 1
+_LAYOUT = 2
 
 
 def put_away(fd: int, records_end: int, state: memoryview, stopped_at: int) -> None:

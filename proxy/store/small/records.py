@@ -57,13 +57,19 @@ class SmallRecord(msgspec.Struct, array_like=True, gc=False):
     lines: bytes
     whole_lines: bytes
     checksum_lines: bytes
+    etag: str | None = None  # normalised
 
     @staticmethod
     def of(entry: Entry) -> "SmallRecord":
         identity = _name(entry.ref), entry.id, entry.size, entry.sums[0], entry.source
         history = entry.checked_at, bool(entry.fresh), bool(entry.doubted)
         return SmallRecord(
-            *identity, *history, entry.lines, entry.whole_lines, entry.checksum_lines
+            *identity,
+            *history,
+            entry.lines,
+            entry.whole_lines,
+            entry.checksum_lines,
+            entry.facts.attributes.etag,
         )
 
 

@@ -56,6 +56,12 @@ class SnapshotInfo(msgspec.Struct, frozen=True):
     digest: str = ""
     as_of: str | None = None
 
+    @property
+    def folder_keys(self) -> list[str]:
+        """The keys that it covers outside its prefixes."""
+        keys = (prefix[:-1] for prefix in self.prefixes if prefix.endswith("/"))
+        return [key for key in keys if key and not key.startswith(self.prefixes)]
+
     def covers(self, key: str) -> bool:
         """The folder `a/` covers the key `a` too, which clients probe to learn if it is a file."""
         return key.startswith(self.prefixes) or f"{key}/" in self.prefixes

@@ -3,7 +3,7 @@
 import contextlib
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import msgspec
@@ -25,11 +25,12 @@ CREATE TABLE info (json BLOB NOT NULL);
 
 _FIND = "SELECT * FROM objects WHERE key = ?"
 # A page is one JSON value, so that a thread lets go of the GIL once and not for each row.
-_PAGE = """
-    SELECT json_group_array(json_object(
-        'key', key, 'size', size, 'etag', etag,
-        'last_modified', last_modified, 'version_id', version_id
-    )) FROM (SELECT * FROM objects WHERE key >= ? AND key < CAST(? AS TEXT) ORDER BY key LIMIT ?)
+_AS_JSON = """json_group_array(json_object(
+    'key', key, 'size', size, 'etag', etag, 'last_modified', last_modified, 'version_id', version_id
+))"""
+_PAGE = f"""
+    SELECT {_AS_JSON}
+    FROM (SELECT * FROM objects WHERE key >= ? AND key < CAST(? AS TEXT) ORDER BY key LIMIT ?)
 """
 _decode_page = msgspec.json.Decoder(list[FrozenObject]).decode
 
@@ -72,6 +73,13 @@ class Snapshot:
         except sqlite3.Error as error:
             raise self._failure(error) from error
         return FrozenObject(*rows[0]) if rows else None
+
+    def find_all(self, keys: Sequence[str]) -> dict[str, FrozenObject]:
+        """Of up to some hundreds of keys. May block."""
+        query = f"SELECT {_AS_JSON} FROM objects WHERE key IN ({', '.join('?' * len(keys))})"
+        with self._reporting(), self._page_lock:
+            found = _decode_page(self._for_pages.execute(query, keys).fetchone()[0])
+        return {frozen.key: frozen for frozen in found}
 
     def page(self, prefix: str = "", first: str = "", most: int = 1000) -> list[FrozenObject]:
         """The objects under the prefix, from the key `first` on. May block."""
