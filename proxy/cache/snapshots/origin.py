@@ -1,4 +1,4 @@
-"""An origin as a snapshot shows it: frozen under the snapshot's prefixes, and as it is elsewhere."""
+"""An origin as a snapshot shows it: frozen under its prefixes, and as it is elsewhere."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
@@ -9,7 +9,17 @@ from proxy.cache.snapshots.errors import GONE_STATUSES, VersionGoneError, not_in
 from proxy.cache.snapshots.relay import relay_through
 from proxy.errors import ObjectChangedError, OriginError
 from proxy.origin.facade.cloud import invalid_range
-from proxy.origin.protocol import Answer, Call, Download, ObjectInfo, ObjectRef, Origin, Pages
+from proxy.origin.protocol import (
+    Answer,
+    Call,
+    Download,
+    ListingPage,
+    ObjectInfo,
+    ObjectRef,
+    Origin,
+    PageQuery,
+    Pages,
+)
 from proxy.origin.ranges import ByteRange
 from proxy.store.snapshots.model import FrozenObject
 from proxy.store.snapshots.snapshot import Snapshot
@@ -90,6 +100,10 @@ class SnapshotOrigin:
         return listing.list_pages(
             self._snapshot, self._origin, bucket, prefix, start_after=start_after, fresh=fresh
         )
+
+    async def list_page(self, bucket: str, query: PageQuery) -> ListingPage:
+        """The origin's own: this is how snapshots are made and compared."""
+        return await self._origin.list_page(bucket, query)
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         return await self._origin.keeps_versions(bucket)

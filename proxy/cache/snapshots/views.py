@@ -1,4 +1,4 @@
-"""Which snapshot a bucket is read through: the one that the request names, or else its property's."""
+"""Which snapshot a bucket is read through: the one that the request names, or its property's."""
 
 from dataclasses import replace
 

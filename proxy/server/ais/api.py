@@ -46,7 +46,7 @@ class AisApi:
         self._actions: dict[tuple[str, str], Action] = {
             ("GET", "list"): Listing(cache).page,
             **self._properties.actions,
-            **JobActions(jobs, cache.buckets).actions,
+            **JobActions(jobs, cache.buckets, cache.store.volume.snapshots).actions,
         }
 
     async def handle(

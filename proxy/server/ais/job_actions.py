@@ -13,6 +13,7 @@ from proxy.jobs.record import State
 from proxy.jobs.spec import parse_spec
 from proxy.server.ais.call import Action, AisCall, invalid, parse_options
 from proxy.server.ais.names import BucketName
+from proxy.store.snapshots.registry import Snapshots
 from proxy.values import parse_flag
 
 # AIStore's name for each of a spec's fields, where it has another.
@@ -51,9 +52,10 @@ class _Copy(_Selection):
 
 
 class JobActions:
-    def __init__(self, jobs: Jobs, buckets: Buckets) -> None:
+    def __init__(self, jobs: Jobs, buckets: Buckets, snapshots: Snapshots) -> None:
         self._jobs = jobs
         self._buckets = buckets
+        self._snapshots = snapshots
         self.actions: dict[tuple[str, str], Action] = {
             ("POST", "prefetch-listrange"): self._prefetch,
             ("POST", "copy-bck"): self._copy,
@@ -65,10 +67,13 @@ class JobActions:
     async def _prefetch(self, call: AisCall, value: object) -> web.Response:
         call.accept()
         fields = _fields(parse_options(value, _Prefetch))
+        fields["snapshot"] = self._snapshot_of(call)
         return web.Response(text=await self._start(call, kind="prefetch", **fields))
 
     async def _copy(self, call: AisCall, value: object) -> web.Response:
         call.accept("bck_to")
+        if self._snapshot_of(call):
+            raise invalid("A copy reads through the bucket's snapshot property, not an endpoint.")
         fields = _fields(parse_options(value, _Copy))
         destination = fields.pop("tobck", None) or _parse_path(call.query.get("bck_to", ""))
         fields["to_bucket"] = destination.among(self._buckets)
@@ -92,6 +97,11 @@ class JobActions:
         if record.state is not State.FINISHED:
             raise S3Error(500, "InternalError", record.error or f"The job is {record.state}.")
         return web.Response(text=job_id)
+
+    def _snapshot_of(self, call: AisCall) -> str:
+        """The snapshot whose endpoint the call came by, if it is one of the call's bucket."""
+        is_its_own = call.snapshot and self._snapshots.get(call.snapshot).info.bucket == call.bucket
+        return call.snapshot if is_its_own else ""
 
     async def _start(self, call: AisCall, **fields: object) -> str:
         call.grant.require_admin()

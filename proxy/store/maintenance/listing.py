@@ -73,7 +73,10 @@ def find_differing(
         WHERE size IS NOT column2 OR column4 NOT NULL
         OR json_extract(CAST(facts AS TEXT), '$[0].etag') IS NOT column3
     """
-    return _select(db, rows, values)
+    try:
+        return _select(db, rows, values)
+    except UnicodeEncodeError:  # an ETag with bytes that are not text, which SQL cannot compare
+        return find_cached(db, bucket, [seen.key for seen in observations])
 
 
 def _select(db: sqlite3.Connection, rows: str, values: Sequence[object]) -> list[Cached]:

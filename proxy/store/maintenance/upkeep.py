@@ -91,8 +91,6 @@ class Upkeep:
 
     async def _tidy(self) -> None:
         await self._attempt(self._mark_time)
-        with contextlib.suppress(OSError):
-            self._cells[Cell.JOBS_SIZE] = await asyncio.to_thread(self._volume.directory.jobs_size)
         await self._store.shrink()
 
     async def _attempt(self, change: Callable[[Transaction], bool | None]) -> bool:
