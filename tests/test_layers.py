@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 # The parts of each package, from the top down. Each may import those after it.
 LAYERS = {
     "proxy": """
-        __main__ cli server jobs cache store origin logs config freshness
+        __main__ cli server snapshots jobs cache store origin logs config freshness
         counters errors values __init__ aliases
     """,
     "proxy.server": """

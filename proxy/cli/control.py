@@ -37,7 +37,7 @@ class ControlClient:
     def set_props(self, bucket: str, values: Mapping[str, object]) -> Any:
         if BACKEND in values:  # `ais://NAME` need not exist yet
             bucket = bucket.removeprefix("ais:")
-        return self._call(_json_request("PATCH", self._about(bucket, "props"), values))
+        return self._call(json_request("PATCH", self._about(bucket, "props"), values))
 
     def reset_props(self, bucket: str) -> Any:
         return self._call(Request("DELETE", self._about(bucket, "props")))
@@ -76,11 +76,11 @@ class ControlClient:
         return self._call(Request("POST", "/_/api/key-lists", {}, headers, _as_lines(keys)))["id"]
 
     def start_job(self, request: Mapping[str, object]) -> Any:
-        return self._call(_json_request("POST", _JOBS, self._with_names(request)))
+        return self._call(json_request("POST", _JOBS, self._with_names(request)))
 
     def dry_run(self, request: Mapping[str, object]) -> Iterator[Any]:
         spec = {**self._with_names(request), "dry_run": True}
-        return self._stream(_json_request("POST", _JOBS, spec))
+        return self._stream(json_request("POST", _JOBS, spec))
 
     def list_jobs(self) -> Any:
         return self._call(Request("GET", _JOBS))["jobs"]
@@ -135,7 +135,7 @@ def client_for(endpoint: str, ca_file: Path | None) -> ControlClient:
     return ControlClient(server_at(endpoint, ca_file))
 
 
-def _json_request(method: str, path: str, document: object) -> Request:
+def json_request(method: str, path: str, document: object) -> Request:
     headers = {"Content-Type": "application/json"}
     return Request(method, path, {}, headers, json.dumps(document).encode())
 

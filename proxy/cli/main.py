@@ -25,6 +25,7 @@ from proxy.cli.output import warn
 from proxy.cli.pins import pin, show_pins, unpin
 from proxy.cli.serve import serve
 from proxy.cli.show import show_object, show_stats
+from proxy.cli.snapshot import commands as snapshot
 from proxy.errors import StartError
 
 app = typer.Typer(
@@ -47,6 +48,7 @@ show.command("pins")(show_pins)
 show.command("stats")(show_stats)
 app.add_typer(stop, name="stop")
 stop.command("job")(stop_job)
+app.add_typer(snapshot.app, name="snapshot")
 app.add_typer(bucket, name="bucket")
 bucket.add_typer(props.app, name="props")
 

@@ -21,6 +21,7 @@ class Tally:
     failed: int = 0
     total_objects: int | None = None
     total_bytes: int | None = None  # if this is known, the bar measures bytes
+    counts_objects: bool = True  # false for a single file
 
 
 class Bar:
@@ -60,7 +61,8 @@ class Bar:
         failed = f", {tally.failed:,} failed" if tally.failed else ""
         size = format_size(tally.bytes, self._units)
         rate = format_size(tally.bytes / seconds if seconds > 0 else 0, self._units)
-        return f"{tally.objects:,}{total} objects{failed}  {size}  {rate}/s"
+        objects = f"{tally.objects:,}{total} objects{failed}  " if tally.counts_objects else ""
+        return f"{objects}{size}  {rate}/s"
 
 
 def _make_display() -> "Progress":

@@ -2,7 +2,8 @@
 
 Each source is parsed by itself, so that an error can name it. The parsed tables are then merged,
 and only the result is built. `Annotated[T, parser]` says how a value is written; flags, whole
-numbers, text, paths and `tuple[T, ...]` need no parser.
+numbers, text, paths and `tuple[T, ...]` need no parser. A field whose name ends in an underscore
+has the key without it, which is a keyword in Python.
 """
 
 import os
@@ -10,10 +11,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, NewType, Union, get_args, get_origin, get_type_hints
 
 from proxy.config.parsers import parse_table
 from proxy.values import KeyedError, nearest, parse_flag, parse_text, under, whole_number
+
+# An absolute path, or else text with a scheme.
+PathOrUrl = NewType("PathOrUrl", str)
 
 _PLAIN_PARSERS: dict[type, Callable[[object], object]] = {
     bool: parse_flag,
@@ -35,6 +39,9 @@ def parse(kind: Any, raw: object, base: Path) -> Any:
         return tuple(parse(arguments[0], item, base) for item in items)
     if _is_table(kind):
         return _each_entry(kind, parse_table(raw), lambda inner, value: parse(inner, value, base))
+    if kind is PathOrUrl:
+        text = parse_text(raw)
+        return text if "://" in text else str(parse(Path, text, base))
     if kind is Path:
         return base / os.path.expanduser(parse_text(raw))
     return _PLAIN_PARSERS[kind](raw)
@@ -55,10 +62,13 @@ def build(kind: Any, parsed: Any) -> Any:
     entries = _each_entry(kind, parsed, build)
     if get_origin(kind) is Mapping:
         return entries
+    arguments = {}
     for field in fields(kind):
-        if field.name not in entries and field.default is field.default_factory is MISSING:
-            raise KeyedError(field.name, "is required")
-    return kind(**entries)
+        if (key := field.name.removesuffix("_")) in entries:
+            arguments[field.name] = entries[key]
+        elif field.default is field.default_factory is MISSING:
+            raise KeyedError(key, "is required")
+    return kind(**arguments)
 
 
 def dotted_keys(kind: Any) -> Iterator[str]:
@@ -75,7 +85,8 @@ def _is_table(kind: Any) -> bool:
 
 
 def _field_types(kind: Any) -> dict[str, Any]:
-    return get_type_hints(kind, include_extras=True)
+    hints = get_type_hints(kind, include_extras=True)
+    return {name.removesuffix("_"): hint for name, hint in hints.items()}
 
 
 def _each_entry(

@@ -23,9 +23,16 @@ from proxy.config.parsers import (
     parse_timeout,
     size_from,
 )
-from proxy.freshness.names import NO_BACKEND, NO_SNAPSHOT, split_qualified, split_url
+from proxy.config.schema import PathOrUrl
+from proxy.freshness.names import (
+    NO_BACKEND,
+    NO_SNAPSHOT,
+    parse_snapshot_name,
+    split_qualified,
+    split_url,
+)
 from proxy.freshness.properties import BACKEND, SNAPSHOT, PropertyValue
-from proxy.values import KeyedError, parse_duration, whole_number
+from proxy.values import KeyedError, parse_duration, under, whole_number
 
 DEFAULT_ADDRESS = Address("127.0.0.1", 8080)
 
@@ -101,6 +108,21 @@ class LogSettings:
 
 
 @dataclass(frozen=True)
+class SnapshotSettings:
+    """A snapshot to import at the start."""
+
+    from_: PathOrUrl
+    pin: bool = False
+    prefetch: bool = False
+
+    def __post_init__(self) -> None:
+        scheme, is_url, rest = self.from_.partition("://")
+        bucket, _, key = rest.partition("/")
+        if "\0" in self.from_ or (is_url and not (key and split_url(f"{scheme}://{bucket}"))):
+            raise KeyedError("from", "expected a file, or an object such as s3://BUCKET/KEY")
+
+
+@dataclass(frozen=True)
 class Settings:
     server: ServerSettings = field(default_factory=ServerSettings)
     cache: CacheSettings = field(default_factory=CacheSettings)
@@ -113,10 +135,14 @@ class Settings:
     )
     keys: Mapping[str, KeySettings] = field(default_factory=dict)
     origins: Mapping[str, OriginSettings] = field(default_factory=dict)
+    snapshots: Mapping[str, SnapshotSettings] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._check_origins()
         self._check_backends()
+        for name in self.snapshots:
+            with under("snapshots"):
+                parse_snapshot_name(name)
         names: dict[str, str] = {}
         for name, key in self.keys.items():
             if (first := names.setdefault(key.access_key, name)) != name:

@@ -17,6 +17,7 @@ from proxy.server.api.names import NAMES_PATH, NameRoutes
 from proxy.server.api.objects import ObjectRoutes
 from proxy.server.api.pins import PinRoutes
 from proxy.server.api.properties import PropertyRoutes
+from proxy.server.api.snapshots import SnapshotRoutes
 from proxy.server.api.stats import StatsRoutes
 from proxy.server.http.target import check_bucket_name, decode
 from proxy.server.metrics.scrape import Metrics
@@ -38,7 +39,8 @@ class Control:
             **ObjectRoutes(cache).routes,
             **StatsRoutes(cache).routes,
             **JobRoutes(jobs).routes,
-            **Metrics(cache, jobs).routes,
+            **SnapshotRoutes(cache, jobs, page.coverage).routes,
+            **Metrics(cache, jobs, page.coverage).routes,
         }
 
     async def handle(self, request: web.BaseRequest, message: Message) -> web.StreamResponse:

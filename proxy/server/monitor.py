@@ -9,12 +9,13 @@ from proxy.server.access.grant import Grant
 from proxy.server.control import HEALTH_PATH, health, require_method
 from proxy.server.http.responses import json_error
 from proxy.server.metrics.scrape import METRICS_PATH, Metrics
+from proxy.snapshots.coverage import Coverage
 
 
 class Monitor:
-    def __init__(self, cache: Cache, jobs: Jobs, grant: Grant) -> None:
+    def __init__(self, cache: Cache, jobs: Jobs, coverage: Coverage, grant: Grant) -> None:
         self._cache = cache
-        self._metrics = Metrics(cache, jobs)
+        self._metrics = Metrics(cache, jobs, coverage)
         self._buckets = grant.buckets
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:

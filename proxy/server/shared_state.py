@@ -13,6 +13,7 @@ from proxy.counters import Counters
 from proxy.server.http.listener import monitor_listener
 from proxy.server.http.tls import tls_context
 from proxy.server.status.history import History
+from proxy.snapshots.configured import ConfiguredSnapshots
 from proxy.store.volume import Volume
 
 
@@ -26,6 +27,7 @@ class SharedState:
     via: str  # our name in the Via header, by which a request that loops back is known
     tls: ssl.SSLContext | None
     monitor: socket.socket | None
+    snapshots: ConfiguredSnapshots
 
 
 @contextlib.contextmanager
@@ -35,6 +37,7 @@ def open_shared_state(settings: Settings) -> Iterator[SharedState]:
     with (
         monitor_listener(address) if address else contextlib.nullcontext() as monitor,
         contextlib.closing(Volume(settings.cache)) as volume,
+        contextlib.closing(ConfiguredSnapshots(settings.snapshots)) as snapshots,
     ):
         counters = Counters(settings.server.workers)
         via = f"warmget-{secrets.token_hex(8)}"
@@ -47,4 +50,5 @@ def open_shared_state(settings: Settings) -> Iterator[SharedState]:
             via,
             tls,
             monitor,
+            snapshots,
         )

@@ -24,6 +24,7 @@ from proxy.server.origin_limits import LimitedOrigin, OriginLimits
 from proxy.server.router import Router
 from proxy.server.shared_state import SharedState
 from proxy.server.status.page import StatusPage
+from proxy.snapshots.coverage import Coverage
 from proxy.store.maintenance.upkeep import Upkeep
 from proxy.store.properties import PropertyFile
 from proxy.store.store import Store
@@ -42,11 +43,14 @@ async def working(state: SharedState, number: int, listener: socket.socket) -> A
         contextlib.AsyncExitStack() as stack,
     ):
         await stack.enter_async_context(state.history.kept_by(number))
-        jobs = Jobs(cache)
+        jobs, coverage = Jobs(cache), Coverage(cache)
+        await state.snapshots.provide(cache, jobs, Grant.of(state.settings.server).require)
         if state.monitor:  # it closes last, so that probes pass while responses finish
-            await stack.enter_async_context(_monitoring(state, state.monitor, cache, jobs))
+            await stack.enter_async_context(
+                _monitoring(state, state.monitor, cache, jobs, coverage)
+            )
         gate = Gate(state.settings, on_loopback=is_on_loopback(listener))
-        page = StatusPage(state.settings, state.history, cache, jobs)
+        page = StatusPage(state.settings, state.history, cache, jobs, coverage)
         router = Router(cache, jobs, page, gate, state.via, origin_limits.memory)
         request_log = RequestLog(cache.buckets.traffic.tally, logs_access=state.settings.log.access)
         lane = Lane(cache, gate, request_log) if state.settings.server.hit_lane else None
@@ -80,11 +84,11 @@ async def _open_cache(
 
 
 def _monitoring(
-    state: SharedState, listener: socket.socket, cache: Cache, jobs: Jobs
+    state: SharedState, listener: socket.socket, cache: Cache, jobs: Jobs, coverage: Coverage
 ) -> contextlib.AbstractAsyncContextManager[None]:
     limits = replace(
         state.settings.limits, connections=_MONITOR_CONNECTIONS, idle_timeout=_MONITOR_IDLE_SECONDS
     )
-    monitor = Monitor(cache, jobs, Grant.of(state.settings.server))
+    monitor = Monitor(cache, jobs, coverage, Grant.of(state.settings.server))
     request_log = RequestLog(cache.buckets.traffic.tally, logs_access=False)
     return Acceptor(monitor.handle, request_log, limits).open(listener)

@@ -96,6 +96,8 @@ def _as_toml(settings):
     sections |= {f'buckets."{name}"': props for name, props in sections.pop("buckets").items()}
     sections |= {f'keys."{name}"': key for name, key in sections.pop("keys").items()}
     sections |= {f'origins."{name}"': each for name, each in sections.pop("origins").items()}
+    for name, each in sections.pop("snapshots").items():
+        sections[f'snapshots."{name}"'] = {"from": each.pop("from_"), **each}
     lines = []
     for section, values in sections.items():
         lines.append(f"[{section}]")

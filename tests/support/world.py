@@ -15,6 +15,7 @@ from proxy.config.settings import (
     OriginSettings,
     ServerSettings,
     Settings,
+    SnapshotSettings,
 )
 from tests.support.client import Exchange
 from tests.support.proxies import ProxyProcess, ProxyThread
@@ -53,6 +54,8 @@ class World:
                 values = {name: KeySettings(**key) for name, key in values.items()}
             elif section == "origins":
                 values = {name: OriginSettings(**each) for name, each in values.items()}
+            elif section == "snapshots":
+                values = {name: SnapshotSettings(**each) for name, each in values.items()}
             elif section not in ("defaults", "buckets"):
                 values = replace(getattr(self.settings, section), **values)
             self.settings = replace(self.settings, **{section: values})

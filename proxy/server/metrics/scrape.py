@@ -5,7 +5,7 @@ import contextlib
 import shutil
 from collections import Counter
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
@@ -18,6 +18,7 @@ from proxy.jobs.jobs import Jobs
 from proxy.jobs.record import Record, State
 from proxy.server.api.call import ControlCall, Routes
 from proxy.server.metrics.counted import JOB_KINDS, counted
+from proxy.snapshots.coverage import Coverage
 from proxy.store.maintenance.inspection import Usage, read_usage
 from proxy.store.shared.memory import Cell
 
@@ -30,9 +31,15 @@ _USAGE = {
     "cached_bytes": ("warmget_cached_bytes", "Bytes of objects that are cached."),
     "disk_bytes": ("warmget_disk_bytes", "What those objects take on disk."),
 }
+_OF_SNAPSHOTS = {
+    "objects": ("warmget_snapshot_objects", "Objects that a snapshot names."),
+    "bytes": ("warmget_snapshot_bytes", "The size of those objects."),
+    "cached_objects": ("warmget_snapshot_cached_objects", "Those of them that are cached."),
+    "cached_bytes": ("warmget_snapshot_cached_bytes", "Their bytes that are cached."),
+}
 
 
-class _Snapshot(NamedTuple):
+class _Collected(NamedTuple):
     families: list[Metric]
 
     def collect(self) -> list[Metric]:
@@ -40,7 +47,8 @@ class _Snapshot(NamedTuple):
 
 
 class Metrics:
-    def __init__(self, cache: Cache, jobs: Jobs) -> None:
+    def __init__(self, cache: Cache, jobs: Jobs, coverage: Coverage) -> None:
+        self._coverage = coverage
         self._store = cache.store
         self._counters = cache.buckets.traffic.counters
         self._jobs = jobs
@@ -49,8 +57,9 @@ class Metrics:
     async def scrape(self, buckets: Collection[str] | None) -> web.Response:
         """`buckets` are those that may be shown, or None for all."""
         families = await self._from_disk(buckets)
+        families += _snapshots(await self._coverage.recent(buckets))
         families += [*self._from_memory(), *counted(self._counters.totals(), buckets)]
-        body = generate_latest(_Snapshot(families))
+        body = generate_latest(_Collected(families))
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def _show(self, call: ControlCall) -> web.Response:
@@ -88,6 +97,15 @@ def _usage(usage: dict[str, Usage], buckets: Collection[str] | None) -> Iterator
         family = GaugeMetricFamily(metric, text, labels=["bucket"])
         for label, amount in amounts.items():
             family.add_metric([label], amount)
+        yield family
+
+
+def _snapshots(snapshots: list[dict[str, Any]]) -> Iterator[Metric]:
+    for field, (metric, text) in _OF_SNAPSHOTS.items():
+        family = GaugeMetricFamily(metric, text, labels=["snapshot", "bucket"])
+        for each in snapshots:
+            if each[field] is not None:
+                family.add_metric([each["name"], each["bucket"]], each[field])
         yield family
 
 

@@ -17,6 +17,7 @@ from proxy.server.api.jobs import visible_jobs
 from proxy.server.api.stats import Statistics
 from proxy.server.status.charts import draw
 from proxy.server.status.history import History
+from proxy.snapshots.coverage import Coverage
 from proxy.store.maintenance.inspection import read_usage
 from proxy.store.properties import PropertyFile
 
@@ -26,7 +27,10 @@ _BUILT_IN = Properties().by_name()
 
 
 class StatusPage:
-    def __init__(self, settings: Settings, history: History, cache: Cache, jobs: Jobs) -> None:
+    def __init__(
+        self, settings: Settings, history: History, cache: Cache, jobs: Jobs, coverage: Coverage
+    ) -> None:
+        self.coverage = coverage
         self._settings = settings
         self._history = history
         self._cache = cache
@@ -59,6 +63,7 @@ class StatusPage:
             "charts": draw(self._history.samples(grant)),
             "properties": {name: self._unusual_properties(name) for name in stats["buckets"]},
             "jobs": sorted(jobs, key=lambda job: job.state is not State.RUNNING),
+            "snapshots": await self.coverage.recent(grant.buckets),
             "changes": [each for each in changes if grant.allows(each.bucket)],
         }
 

@@ -1,0 +1,1 @@
+"""Managing snapshots: creating, comparing, sharing and removing them."""
