@@ -1,6 +1,7 @@
 """The stand-in origin's listings. The folder `set-N/` of any bucket has N objects."""
 
 import re
+from bisect import bisect_right
 from urllib.parse import parse_qsl
 
 from bench.objects import Object, sample
@@ -18,10 +19,14 @@ def list_page(path: str, raw_query: str) -> str | None:
     """A page as S3 writes it; None if the prefix is no such folder."""
     query = dict(parse_qsl(raw_query))
     match = _FOLDER.fullmatch(f"{path} {query.get('prefix')}")
-    if match is None:
+    if match is None or "list-type" not in query:
         return None
     size, name, count = int(match[1]), match[2], int(match[3])
-    start = int(query.get("continuation-token", 0))
+    after = query.get("start-after", "")
+    start = int(
+        query.get("continuation-token")
+        or bisect_right(range(count), after, key=lambda number: sample(size, number, name).key)
+    )
     stop = min(start + PAGE_KEYS, count)
     token = f"<NextContinuationToken>{stop}</NextContinuationToken>" if stop < count else ""
     encoding = "<EncodingType>url</EncodingType>" if "encoding-type" in query else ""

@@ -87,6 +87,7 @@ class ListingPage(NamedTuple):
     last_key: str  # the greatest that the page came to, current or not; empty if there is none
     token: str  # empty on the last page
     is_seekable: bool  # whether the store is thought to list in key order, from any start
+    may_skip_keys: bool = False  # whether following `token` can miss some
 
 
 class Download(Protocol):

@@ -70,7 +70,8 @@ class Bucket:
 
 
 def elements(**texts):
-    return "".join(f"<{name}>{escape(str(text))}</{name}>" for name, text in texts.items())
+    escaped = {name: escape(str(text), {"\r": "&#13;"}) for name, text in texts.items()}
+    return "".join(f"<{name}>{text}</{name}>" for name, text in escaped.items())
 
 
 def document(status, root, content):

@@ -50,6 +50,8 @@ class StrictGcs(RequestHandler):
             if self.command in ("GET", "DELETE"):
                 return self._refuse(404, f"No such object: {bucket}/{key}")
         generation = self.found["generation"] if self.found else "0"
+        if self.query.get("generation", generation) != generation:  # it keeps no past ones
+            return self._refuse(404, f"No such object: {bucket}/{key}")
         if self.query.get("ifGenerationMatch", generation) != generation:
             return self._refuse(412, "Precondition Failed")
         if is_compose and self.rfile.peek(2**16).count(b'"generation"') > 32:

@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from proxy.errors import OriginError
-from proxy.origin.inventory.errors import VersionsRefusedError
+from proxy.origin.inventory.errors import HistoryUnknownError, VersionsRefusedError
 from proxy.origin.inventory.history import History
 from proxy.origin.protocol import Listed, ListingPage, Origin, PageQuery
 from proxy.origin.s3.listing import MAX_EMPTY_PAGES
@@ -27,6 +27,7 @@ class KeyRange:
         self.is_done = False
         self.is_ordered = True  # as far as has been seen
         self.heeds_start = True
+        self.may_skip_keys = False  # see skipped.py
         self.keys: list[str] = []  # of the latest page
         self.last_key = ""
         self._origin = origin
@@ -91,6 +92,10 @@ class KeyRange:
             self.is_ordered = False
         if keys and keys[0] < self._after:
             self.heeds_start = False
+        if page.token and page.may_skip_keys:
+            self.may_skip_keys = True
+            if self._as_of:
+                raise HistoryUnknownError("this store can skip versions when they fill two pages")
         self.keys = keys
         if page.last_key > self.last_key:
             self._idle_tokens.clear()

@@ -4,6 +4,8 @@ Keys are read as numbers whose digits are the characters seen in the page, so th
 and other names all come out about evenly spread. A poor guess costs time, and never a key.
 """
 
+import re
+import sys
 from collections.abc import Sequence
 
 from proxy.origin.protocol import MAX_KEY_BYTES
@@ -14,6 +16,8 @@ _FEWEST_PAGES = 6
 _SAMPLES = 32
 # How many characters count, past those that all keys of the page share.
 _PRECISION = 4
+# A store repeats the start in its answer, and not every store encodes it there.
+_NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def split_point(
@@ -31,15 +35,12 @@ def split_point(
     seen = set("".join(key[start:width] for key in sample))
     if first == last or not seen:
         return None
-    # One digit more leaves room for keys that begin with a character greater than any seen.
-    beyond = chr(min(ord(max(seen)) + 1, 0x10FFFF))
-    digits = sorted(seen | {beyond} if beyond.isprintable() else seen)
-    values = {digit: value for value, digit in enumerate(digits)}
+    digits = _digits(seen)
 
     def number(key: str) -> int:
         total = 0
-        for digit in key[start:width].ljust(width - start, digits[0]):
-            total = total * len(digits) + values[digit]
+        for digit in key[start:width].ljust(width - start, chr(digits[0])):
+            total = total * len(digits) + digits.index(ord(digit))
         return total
 
     page = max(number(last) - number(first), 1)
@@ -50,10 +51,20 @@ def split_point(
     point, spelled = number(last) + min(stride, left // 2), ""
     for _ in range(start, width):
         point, value = divmod(point, len(digits))
-        spelled = digits[value] + spelled
+        spelled = chr(digits[value]) + spelled
     key = last[:start] + spelled
     is_inside = last < key and (until is None or key < until)
-    return key if is_inside and len(key.encode()) <= MAX_KEY_BYTES else None
+    is_text = not _NOT_IN_XML.search(key)
+    return key if is_inside and is_text and len(key.encode()) <= MAX_KEY_BYTES else None
+
+
+def _digits(seen: set[str]) -> Sequence[int]:
+    """One more than were seen, which leaves room for keys that begin with a greater character."""
+    codes = sorted({*map(ord, seen), min(ord(max(seen)) + 1, sys.maxunicode)})
+    if sum(not each.isascii() for each in seen) > _SAMPLES:
+        # A sample shows only a few of the characters of a large script, such as Chinese.
+        return range(codes[0], codes[-1] + 1)
+    return codes
 
 
 def _shared_length(one: str, other: str) -> int:

@@ -5,10 +5,13 @@ fall. That holds only for a store that lists in key order. Any other is listed a
 """
 
 import asyncio
+from contextlib import aclosing
 from datetime import UTC, datetime
+from functools import partial
 
 from proxy.origin.inventory.errors import HistoryUnknownError
 from proxy.origin.inventory.key_range import KeyRange
+from proxy.origin.inventory.skipped import with_skipped_keys
 from proxy.origin.inventory.splitting import split_point
 from proxy.origin.protocol import Listed, Origin, PageQuery, Pages
 from proxy.origin.s3.page import bad_listing
@@ -29,19 +32,33 @@ async def take_inventory(
     before any page. Close it with `contextlib.aclosing`.
     """
     whole = await _whole_range(origin, bucket, PageQuery(prefix, versions), as_of)
+    first = await whole.next_page()
+    pages = _in_parallel(whole, prefix, first)
+    if whole.may_skip_keys:
+        plain = origin.list(bucket, prefix, fresh=True)
+        look_up = partial(find_version, origin, bucket, versions=True)
+        pages = with_skipped_keys(pages, plain, look_up)
+    async with aclosing(pages):
+        async for page in pages:
+            yield page
+
+
+async def _in_parallel(part: KeyRange, prefix: str, objects: list[Listed]) -> Pages:
+    """Goes on from a range that has had one page, of `objects`."""
     splitter = _Splitter(prefix)
     # A range asks for one page at a time, so a slow consumer holds the listing back.
-    asking = {asyncio.create_task(whole.next_page()): whole}
+    asking: dict[asyncio.Task[list[Listed]], KeyRange] = {}
     try:
-        while asking:
+        while True:
+            for each in splitter.going_on(part, has_room=len(asking) + 1 < _MOST_RANGES):
+                asking[asyncio.create_task(each.next_page())] = each
+            if objects:
+                yield objects
+            if not asking:
+                return
             done, _ = await asyncio.wait(asking, return_when=asyncio.FIRST_COMPLETED)
-            for task in done:
-                part = asking.pop(task)
-                objects = task.result()
-                for each in splitter.going_on(part, has_room=len(asking) + 1 < _MOST_RANGES):
-                    asking[asyncio.create_task(each.next_page())] = each
-                if objects:
-                    yield objects
+            task = next(task for task in asking if task in done)  # the oldest, so none starves
+            part, objects = asking.pop(task), task.result()
     finally:
         for task in asking:
             task.cancel()
@@ -52,13 +69,13 @@ async def find_version(
     origin: Origin, bucket: str, key: str, *, versions: bool, as_of: datetime | None = None
 ) -> Listed | None:
     """What `take_inventory` would say of exactly this key."""
-    query = PageQuery(key, versions, limit=_KEYS_AROUND_ONE)
+    query = PageQuery(key, versions) if as_of else PageQuery(key, versions, limit=_KEYS_AROUND_ONE)
     part = await _whole_range(origin, bucket, query, as_of)
     part.until = key
     while not part.is_done:
         if found := await part.next_page():
             return found[0]
-    return None
+    return await find_version(origin, bucket, key, versions=False) if part.may_skip_keys else None
 
 
 async def _whole_range(

@@ -34,7 +34,8 @@ async def fetch_page(
         retries -= 1
     page = await parse_page(body, query, sent_at)
     is_unordered = server.startswith(UNORDERED_SERVER) or bucket.endswith(DIRECTORY_BUCKET)
-    return page._replace(is_seekable=not is_unordered)
+    may_skip_keys = is_unordered and (query.versions or query.history)
+    return page._replace(is_seekable=not is_unordered, may_skip_keys=may_skip_keys)
 
 
 def _parameters(query: PageQuery) -> dict[str, str]:
