@@ -56,8 +56,9 @@ async def _in_parallel(part: KeyRange, prefix: str, objects: list[Listed]) -> Pa
                 yield objects
             if not asking:
                 return
-            done, _ = await asyncio.wait(asking, return_when=asyncio.FIRST_COMPLETED)
-            task = next(task for task in asking if task in done)  # the oldest, so none starves
+            if not any(task.done() for task in asking):
+                await asyncio.wait(asking, return_when=asyncio.FIRST_COMPLETED)
+            task = next(task for task in asking if task.done())  # the oldest, so none starves
             part, objects = asking.pop(task), task.result()
     finally:
         for task in asking:

@@ -1,7 +1,7 @@
 """The emulators keep no past versions, so these answers are scripted from the clouds' manuals."""
 
 import json
-from contextlib import aclosing, closing
+from contextlib import asynccontextmanager, closing
 from datetime import datetime
 
 import pytest
@@ -22,8 +22,13 @@ def noon(number):
     return datetime.fromisoformat(f"2025-03-{number:02}T12:00Z")
 
 
-def connect(**settings):
-    return aclosing(origin_class(settings["provider"])(OriginSettings(retries=0, **settings), "us"))
+@asynccontextmanager
+async def connect(**settings):
+    origin = origin_class(settings["provider"])(OriginSettings(retries=0, **settings), "us")
+    try:
+        yield origin
+    finally:
+        await origin.close()
 
 
 def versions_in(objects):
