@@ -12,6 +12,7 @@ from proxy.cli.demo.proxy_process import THIS_WARMGET
 from proxy.errors import StartError
 
 STORY = ["MISS", "HIT", "HIT", "REFRESHED", "VALIDATED", "404", "HIT", "404", "404"]
+STORY += ["MISS", "REFRESHED", "HIT", "HIT"]  # through a snapshot
 
 
 def test_once_tells_the_story_whatever_the_users_own_settings(warmget, closed_url):

@@ -1,9 +1,11 @@
 """A throwaway SeaweedFS on loopback: the real S3 server of the demo, tests and benchmarks."""
 
 import json
+import os
 import random
 import secrets
 import shutil
+import signal
 import socket
 import subprocess
 import sysconfig
@@ -33,6 +35,15 @@ class Seaweed:
     access_key: str
     secret_key: str
     pid: int
+
+    @contextmanager
+    def stopped(self) -> Iterator[None]:
+        """It answers nothing meanwhile, and then goes on with its data and its port."""
+        os.kill(self.pid, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.kill(self.pid, signal.SIGCONT)
 
     def client(self, endpoint: str | None = None) -> Any:
         """A boto3 client with this server's keys, for the server or for a proxy in front of it."""

@@ -2,15 +2,17 @@
 
 import time
 
-from proxy.cli.control import ControlClient
 from proxy.cli.demo.seaweed import Seaweed
+from proxy.cli.output import Units
 from proxy.cli.server import Server
+from proxy.cli.snapshot.client import SnapshotClient, result_of
 
 BUCKET = "demo"
 SAMPLE_KEY = "hello.txt"
 
 _KEY = "labels.txt"
 _FIRST, _SECOND = "first draft", "second draft"
+_SNAPSHOT, _FOLDER = "run-1", "train/"
 _GONE = "404 NoSuchKey"
 
 
@@ -51,7 +53,7 @@ def tell_story(seaweed: Seaweed, proxy_url: str) -> None:
     plain.expect("HIT", _SECOND)
 
     print("\n7. Synchronized: every read is checked, and what the origin lost is dropped.")
-    control = ControlClient(Server(proxy_url))
+    control = SnapshotClient(Server(proxy_url))
     control.set_props(BUCKET, {"versioning.synchronize": True})
     print(f"   warmget bucket props set s3://{BUCKET} versioning.synchronize=true")
     plain.expect(_GONE)
@@ -59,9 +61,38 @@ def tell_story(seaweed: Seaweed, proxy_url: str) -> None:
     print(f"   warmget bucket props reset s3://{BUCKET}   (the cached copy stays gone)")
     plain.expect(_GONE)
 
+    _tell_of_snapshots(seaweed, proxy_url, control)
+
+
+def _tell_of_snapshots(seaweed: Seaweed, proxy_url: str, control: SnapshotClient) -> None:
+    origin, key = seaweed.client(), f"{_FOLDER}{_KEY}"
+    endpoint = f"{proxy_url}/_/snapshot/{_SNAPSHOT}"
+    frozen = _Reader(seaweed, endpoint, f"GET {_SNAPSHOT}", key)
+
+    print("\n8. Frozen: a snapshot keeps one version of a dataset, whatever is written later.")
+    origin.put_object(Bucket=BUCKET, Key=key, Body=_FIRST.encode())
+    print(f"   warmget snapshot create {_SNAPSHOT} s3://{BUCKET}/{_FOLDER}")
+    order = {"name": _SNAPSHOT, "bucket": BUCKET, "prefixes": [_FOLDER]}
+    result_of(control.create(order), Units.IEC)
+    frozen.expect("MISS", _FIRST)
+    origin.put_object(Bucket=BUCKET, Key=key, Body=_SECOND.encode())
+    print(f"   PUT at the origin: {_SECOND!r}")
+    _Reader(seaweed, f"{proxy_url}/_/latest", "GET latest", key).expect("REFRESHED", _SECOND)
+    frozen.expect("HIT", _FIRST)
+
+    print("\n9. The origin is stopped: the snapshot is still listed and read.")
+    with seaweed.stopped():
+        listing = seaweed.client(endpoint).list_objects_v2(Bucket=BUCKET, Prefix=_FOLDER)
+        keys = [each["Key"] for each in listing.get("Contents", ())]
+        print(f"   LIST {_SNAPSHOT}: {keys}")
+        if keys != [key]:
+            raise StoryError(f"that listing should have given {key}")
+        frozen.expect("HIT", _FIRST)
+
 
 class _Reader:
-    def __init__(self, seaweed: Seaweed, endpoint: str, label: str) -> None:
+    def __init__(self, seaweed: Seaweed, endpoint: str, label: str, key: str = _KEY) -> None:
+        self._key = key
         self._client = seaweed.client(endpoint)
         self._label = label
 
@@ -76,7 +107,7 @@ class _Reader:
 
     def _get(self) -> tuple[str, str]:
         try:
-            answer = self._client.get_object(Bucket=BUCKET, Key=_KEY)
+            answer = self._client.get_object(Bucket=BUCKET, Key=self._key)
         except self._client.exceptions.ClientError as error:
             status = error.response["ResponseMetadata"]["HTTPStatusCode"]
             return f"{status} {error.response['Error']['Code']}", ""

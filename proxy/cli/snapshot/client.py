@@ -3,23 +3,19 @@
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from pathlib import Path
 from typing import Any
 
 from proxy.cli.control import ControlClient, json_request
 from proxy.cli.errors import CommandError
 from proxy.cli.output import Units
 from proxy.cli.progress import Bar, Tally
-from proxy.cli.server import Connection, Request, read_chunks, server_at
+from proxy.cli.server import Connection, Request, read_chunks
 from proxy.cli.urls import Location
 
 _ROOT = "/_/api/snapshots"
 
 
 class SnapshotClient(ControlClient):
-    def __init__(self, endpoint: str, ca_file: Path | None) -> None:
-        super().__init__(server_at(endpoint, ca_file))
-
     def create(self, order: Mapping[str, object]) -> Iterator[Any]:
         return self._stream(json_request("POST", _ROOT, order))
 

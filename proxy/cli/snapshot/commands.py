@@ -15,6 +15,7 @@ from proxy.cli.get.destinations import STANDARD_OUTPUT, Stream, destination_of_o
 from proxy.cli.jobs import report as job_report
 from proxy.cli.output import Units, count_of, note, print_json, print_json_array, say, warn
 from proxy.cli.progress import Bar, Tally
+from proxy.cli.server import server_at
 from proxy.cli.snapshot import report
 from proxy.cli.snapshot.client import SnapshotClient, result_of, without_progress
 from proxy.cli.urls import is_url, parse_location, parse_object
@@ -40,7 +41,7 @@ def create(
     name: _Name,
     sources: Annotated[list[str], Argument(metavar="BUCKET[/PREFIX]...", help="Of one bucket.")],
     as_of: Annotated[
-        str | None, Option(metavar="TIME", help="The versions of that time: ISO 8601, or in UTC.")
+        str | None, Option(metavar="TIME", help="Take the versions of that time, in ISO 8601.")
     ] = None,
     prefetch: Annotated[bool, Option("--prefetch", help="Bring it into the cache too.")] = False,
     pin: Annotated[bool, Option("--pin", help="Pin its prefixes until it is removed.")] = False,
@@ -54,7 +55,7 @@ def create(
     For example: warmget snapshot create run-7 s3://data/train/ s3://data/val/ --prefetch
     """
     locations = [checked_by(parse_location)(source) for source in sources]
-    client = SnapshotClient(endpoint, ca_file)
+    client = SnapshotClient(server_at(endpoint, ca_file))
     bucket, *others = {client.name_of(given) for given in {each.bucket for each in locations}}
     if others:
         raise BadParameter("a snapshot's prefixes must all be in one bucket")
@@ -84,7 +85,7 @@ def ls(
     ca_file: CaFile = None,
 ) -> None:
     """List the snapshots."""
-    answer = SnapshotClient(endpoint, ca_file).list_all()
+    answer = SnapshotClient(server_at(endpoint, ca_file)).list_all()
     for name in answer["unreadable"]:
         warn(f"the snapshot {name} cannot be read; remove it, and import it again")
     if as_json:
@@ -102,7 +103,7 @@ def show(
     ca_file: CaFile = None,
 ) -> None:
     """Describe a snapshot, and count how much of it is cached."""
-    info = SnapshotClient(endpoint, ca_file).show(name)
+    info = SnapshotClient(server_at(endpoint, ca_file)).show(name)
     if as_json:
         print_json(info)
     else:
@@ -124,7 +125,7 @@ def diff(
     counts: dict[str, int] = {}
 
     def changes() -> Iterator[Any]:
-        lines = SnapshotClient(endpoint, ca_file).diff(name, other)
+        lines = SnapshotClient(server_at(endpoint, ca_file)).diff(name, other)
         # A bar and the output would write over each other on one terminal.
         for line in without_progress(lines, Units.IEC, bar=not sys.stdout.isatty()):
             if "result" in line:
@@ -159,7 +160,7 @@ def rm(
     ca_file: CaFile = None,
 ) -> None:
     """Remove a snapshot. The origin is not touched."""
-    answer = SnapshotClient(endpoint, ca_file).remove(name, force=force)
+    answer = SnapshotClient(server_at(endpoint, ca_file)).remove(name, force=force)
     if as_json:
         print_json(answer)
         return
@@ -177,7 +178,7 @@ def export(
     ca_file: CaFile = None,
 ) -> None:
     """Write a snapshot to a file or an object, with gzip if its name ends in .gz."""
-    client = SnapshotClient(endpoint, ca_file)
+    client = SnapshotClient(server_at(endpoint, ca_file))
     if is_url(target):
         lines = client.export_object(name, checked_by(parse_object)(target))
         objects = result_of(lines, Units.IEC)["objects"]
@@ -207,7 +208,7 @@ def import_(
     ca_file: CaFile = None,
 ) -> None:
     """Read a snapshot that was exported."""
-    client = SnapshotClient(endpoint, ca_file)
+    client = SnapshotClient(server_at(endpoint, ca_file))
     if is_url(source):
         made = result_of(client.import_object(checked_by(parse_object)(source), name), units)
     else:
