@@ -8,6 +8,20 @@ metadata:
     # Workload identity on EKS. docs/deploy.md has GKE and AKS.
     eks.amazonaws.com/role-arn: arn:aws:iam::111122223333:role/training-data # yours
 ---
+# Optional: every pod reads one frozen version of the data. See docs/snapshots.md.
+# To use it, uncomment WARMGET_CONFIG below.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: training-snapshot
+data:
+  warmget.toml: |
+    [snapshots.run-7]
+    from = "s3://my-data/snapshots/run-7.jsonl.gz" # yours
+
+    [buckets.my-data]
+    snapshot = "run-7"
+---
 apiVersion: batch/v1
 kind: Job
 metadata:
@@ -36,6 +50,7 @@ spec:
             # S3 is for this pod alone. Probes and Prometheus get a port with no S3 on it.
             - {name: WARMGET_LISTEN, value: "127.0.0.1:8080"}
             - {name: WARMGET_SERVER_MONITOR_LISTEN, value: "0.0.0.0:9090"}
+            # - {name: WARMGET_CONFIG, value: /etc/warmget/warmget.toml}
           ports:
             - {name: monitor, containerPort: 9090}
           # Up to five minutes, for a large cache to open.
@@ -52,6 +67,7 @@ spec:
           volumeMounts:
             - {name: cache, mountPath: /cache}
             - {name: warmget-tmp, mountPath: /tmp}
+            - {name: snapshot, mountPath: /etc/warmget, readOnly: true}
           securityContext: &confined
             runAsNonRoot: true
             allowPrivilegeEscalation: false
@@ -75,3 +91,5 @@ spec:
           emptyDir: {sizeLimit: 110Gi}
         - name: warmget-tmp
           emptyDir: {}
+        - name: snapshot
+          configMap: {name: training-snapshot}

@@ -67,7 +67,11 @@ class ConfiguredSnapshots:
 
 
 async def _import(cache: Cache, name: str, source: str, require: Require) -> None:
-    is_here = name in cache.store.volume.snapshots.all()
+    snapshots = cache.store.volume.snapshots
+    if name in snapshots.unreadable():
+        # Otherwise the start would fail, and there would be no server to remove it with.
+        await asyncio.to_thread(snapshots.remove, name)
+    is_here = name in snapshots.all()
     try:
         async with (
             asyncio.timeout(_COMPARE_SECONDS if is_here else None),

@@ -8,15 +8,19 @@ from datetime import UTC, datetime
 from math import inf
 from pathlib import Path
 from urllib.parse import urlsplit
+from urllib.request import urlopen
 
 import pytest
 
 from proxy.config.load import load_settings
 from proxy.errors import StartError
 from proxy.snapshots import exporting
+from proxy.store.snapshots.snapshot import Snapshot
+from tests.deploy.shipped import documents
 from tests.snapshots.test_file_format import BAD_FILES, OBJECTS, file_of
 from tests.support.proxies import ProxyThread
 from tests.support.script import Status
+from tests.support.terminal import on_terminal
 from tests.support.waiting import wait_until
 from tests.support.workers import workers_of
 
@@ -117,6 +121,34 @@ def test_etags_serve_where_versions_may_not_be_listed(world, snapshot):
     assert "1 object" in made.text
     assert "does not list versions" in made.errors
     assert "safe only while cached" in made.errors
+
+
+def test_etags_serve_where_versions_may_not_be_read(world, snapshot):
+    world.origin.create_bucket("data", versioned=True)
+    fill(world, "a")
+    # A refused HEAD is tried once more, without asking for checksums.
+    world.origin.fail(Status(403, "AccessDenied"), method="HEAD", times=2)
+    made = snapshot("create", "x", "data", "--json")
+    assert answer(made)["snapshot"]["versioned_objects"] == 0
+    assert "does not let versions be read" in made.errors
+    assert answer(snapshot("create", "y", "data", "--json"))["snapshot"]["versioned_objects"] == 1
+
+
+def test_a_pinned_snapshot_stays_cached_until_it_is_removed(make_world, cli_for):
+    world, body = make_world(cache={"size": 2**20}), bytes(2**17)
+    cli = cli_for(world.url)
+
+    def outlasts_a_flood(prefix):
+        for number in range(8):
+            world.put(f"{prefix}/{number}", body)
+            assert world.get(f"{prefix}/{number}").status == 200
+        return world.head("keep/a").cache == "HIT"
+
+    world.warm("keep/a", body)
+    assert cli("snapshot", "create", "x", "data/keep/", "--pin").status == 0
+    assert outlasts_a_flood("first")
+    assert cli("snapshot", "rm", "x").status == 0
+    assert not outlasts_a_flood("second")
 
 
 def test_snapshots_keep_to_three_quarters_of_the_cache(make_world, cli_for):
@@ -234,6 +266,24 @@ def test_a_kill_or_a_client_that_leaves_leaves_nothing(make_world, begin, killed
     wait_until(lambda: not files(world), "the draft has gone")
 
 
+def test_a_terminal_shows_progress_and_ctrl_c_leaves_nothing(world):
+    fill(world, "a1", "b1")
+    world.origin.hold_request(method="GET", nth=3)
+    with on_terminal("snapshot", "create", "x", "data/a", "data/b", "--endpoint", world.url) as tty:
+        tty.expect("1 objects")
+        assert files(world)
+        tty.interrupt()
+        assert tty.finish() == 130
+    wait_until(lambda: not files(world), "the draft has gone")
+
+
+def test_a_local_name_is_frozen_as_its_backend_is(world, cli, snapshot):
+    fill(world, "a/1")
+    assert cli("bucket", "props", "set", "ais://local", "backend_bck=s3://data").status == 0
+    made = answer(snapshot("create", "x", "ais://local/a/", "--json"))["snapshot"]
+    assert (made["bucket"], made["objects"]) == ("local", 1)
+
+
 def test_every_worker_sees_a_snapshot_come_and_go(make_world):
     world = make_world(process=True, server={"workers": 2})
     one, other = workers_of(world)
@@ -269,7 +319,10 @@ def test_a_configured_file_lies_beside_the_config_and_must_not_change(scripted, 
     (tmp_path / "kept").write_bytes(file_of())
     (tmp_path / "other").write_bytes(file_of(OBJECTS[:1]))
     start('snapshots.run.from="kept"')
-    assert (tmp_path / "cache/snapshots/run.db").exists()
+    stored = tmp_path / "cache/snapshots/run.db"
+    stored.write_bytes(b"damaged")
+    start('snapshots.run.from="kept"')
+    assert Snapshot(stored).page() == OBJECTS
     for section, cause in {
         'snapshots.run.from="other"': "with other contents",
         'snapshots.new.from="absent"': "No such file",
@@ -279,6 +332,20 @@ def test_a_configured_file_lies_beside_the_config_and_must_not_change(scripted, 
     }.items():
         with pytest.raises(StartError, match=cause):
             start(section)
+
+
+def test_the_kubernetes_example_serves_its_snapshot(scripted, tmp_path):
+    config = tmp_path / "warmget.toml"
+    config.write_text(documents("kubernetes/job.yaml")[1]["data"]["warmget.toml"])
+    scripted.put("my-data", "snapshots/run-7.jsonl.gz", gzip.compress(file_of(bucket="my-data")))
+    variables = {"WARMGET_ORIGIN": scripted.url, "WARMGET_LISTEN": "127.0.0.1:0"}
+    variables["WARMGET_CACHE_DIR"] = str(tmp_path / "cache")
+    proxy = ProxyThread(load_settings(config, variables))
+    try:
+        with urlopen(f"{proxy.url}/my-data?list-type=2&prefix=b/") as listing:
+            assert b"<Key>b/2</Key>" in listing.read()
+    finally:
+        proxy.stop()
 
 
 def test_versions_are_frozen_as_they_are_or_as_they_were(make_world, versioned_bucket, cli_for):

@@ -23,6 +23,9 @@ def labels(world):
     world.get("key", "latest")
     world.put("key", b"newer")
     world.get("key", "latest")
+    order = json.dumps({"name": "run", "bucket": "data"})
+    world.request("POST", "/_/api/snapshots", {"Content-Type": "application/json"}, order)
+    assert world.request("GET", "/_/api/snapshots/run").json()["cached_objects"] == 1
     found = defaultdict(lambda: defaultdict(set))
     for sample in scrape(world).samples:
         of_metric = found[sample.name]
