@@ -6,7 +6,7 @@ from urllib.parse import parse_qsl
 
 from bench.objects import Object, sample
 
-_FOLDER = re.compile(r"/size-(\d+)/? (set-(\d+))/")
+_FOLDER = re.compile(r"/size-(\d+)/? (set-(\d+))(/?)")
 PAGE_KEYS = 1000
 _NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
 
@@ -22,6 +22,8 @@ def list_page(path: str, raw_query: str) -> str | None:
     if match is None or "list-type" not in query:
         return None
     size, name, count = int(match[1]), match[2], int(match[3])
+    if not match[4]:
+        return _beside_folder(name) if query.get("delimiter") == "/" else None
     after = query.get("start-after", "")
     start = int(
         query.get("continuation-token")
@@ -36,6 +38,13 @@ def list_page(path: str, raw_query: str) -> str | None:
         f"<Name>size-{size}</Name><Prefix>{name}/</Prefix>{token}"
         f"<KeyCount>{stop - start}</KeyCount><MaxKeys>{PAGE_KEYS}</MaxKeys>{encoding}"
         f"<IsTruncated>{'true' if token else 'false'}</IsTruncated>{contents}</ListBucketResult>"
+    )
+
+
+def _beside_folder(name: str) -> str:
+    return (
+        f'<ListBucketResult xmlns="{_NAMESPACE}"><IsTruncated>false</IsTruncated>'
+        f"<CommonPrefixes><Prefix>{name}/</Prefix></CommonPrefixes></ListBucketResult>"
     )
 
 

@@ -69,6 +69,7 @@ class PageQuery(NamedTuple):
     start_after: str = ""  # a store may ignore or refuse it
     token: str = ""  # from the page before, of the same query
     limit: int = 1000
+    is_shallow: bool = False  # if so, keys with a slash after the prefix may be left out
 
 
 class Revision(NamedTuple):

@@ -70,7 +70,9 @@ async def find_version(
     origin: Origin, bucket: str, key: str, *, versions: bool, as_of: datetime | None = None
 ) -> Listed | None:
     """What `take_inventory` would say of exactly this key."""
-    query = PageQuery(key, versions) if as_of else PageQuery(key, versions, limit=_KEYS_AROUND_ONE)
+    # A store that lists out of order is read to the end, which must not take in the folder `key/`.
+    query = PageQuery(key, versions, is_shallow=True)
+    query = query if as_of else query._replace(limit=_KEYS_AROUND_ONE)
     part = await _whole_range(origin, bucket, query, as_of)
     part.until = key
     while not part.is_done:

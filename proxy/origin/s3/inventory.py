@@ -40,6 +40,8 @@ async def fetch_page(
 
 def _parameters(query: PageQuery) -> dict[str, str]:
     common = {"encoding-type": "url", "prefix": query.prefix, "max-keys": str(query.limit)}
+    if query.is_shallow:
+        common["delimiter"] = "/"
     if query.versions or query.history:
         key, version = markers_in(query.token) if query.token else (query.start_after, "")
         common["versions"] = ""

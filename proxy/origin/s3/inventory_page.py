@@ -44,6 +44,7 @@ class _Parser:
     def __init__(self, query: PageQuery, sent_at: int) -> None:
         self._has_versions = query.versions or query.history
         self._wants_history = query.history
+        self._is_shallow = query.is_shallow
         self._roots = _VERSIONS_ROOTS if self._has_versions else _OBJECTS_ROOTS
         self._row = "Version" if self._has_versions else "Contents"
         self._sent_at = sent_at
@@ -87,8 +88,10 @@ class _Parser:
         for child in children:
             name = child.tag.removeprefix(namespace)
             if name == "CommonPrefixes":
-                raise bad_listing("hides keys behind a common prefix")
-            if name in (self._row, "DeleteMarker"):
+                if not self._is_shallow:
+                    raise bad_listing("hides keys behind a common prefix")
+                self._keys.append(child.findtext(namespace + "Prefix", ""))
+            elif name in (self._row, "DeleteMarker"):
                 self._take_row(child, namespace, is_delete_marker=name == "DeleteMarker")
             else:
                 self._fields[name] = child.text or ""

@@ -35,6 +35,7 @@ async def test_an_inventory_has_each_object_once_and_as_it_is_found_alone(origin
     alone = await find_version(origin, backend.bucket, "d/a.txt", versions=False)
     assert alone._replace(sent_at=0) == found[0]._replace(sent_at=0)
     assert await find_version(origin, backend.bucket, "d/n", versions=False) is None
+    assert await find_version(origin, backend.bucket, "d/a", versions=False) is None
 
 
 @pytest.mark.parametrize("backend", ["s3", "azure"], indirect=True)
@@ -68,6 +69,9 @@ async def test_seaweedfs_versions_are_listed_and_read(
     del versions["d/a0"]
     found = await inventory(origin, bucket, versions=True)
     assert [(it.key, it.attributes.version) for it in found] == sorted(versions.items())
+    assert await find_version(origin, bucket, "d/a", versions=True) is None
+    alone = await find_version(origin, bucket, "d/a.txt", versions=True)
+    assert alone.attributes.version == versions["d/a.txt"]
     past = inventory(origin, bucket, versions=True, as_of=datetime.now(UTC))
     if page_keys == 1000:
         assert [it[:3] for it in await past] == [it[:3] for it in found]
