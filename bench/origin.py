@@ -1,6 +1,6 @@
 """A stand-in for S3's reads, listings and uploads, cheap enough to share the load's core.
 
-It runs as `python -m bench.origin PORT DELAY BANDWIDTH [shared]`, serves the objects of
+It runs as `python -m bench.origin PORT DELAY BANDWIDTH [shared] [tls=PORT:PEM]`, serves the objects of
 `bench.objects`, and reports what it has served at /_/counters.
 """
 
@@ -8,10 +8,12 @@ import asyncio
 import base64
 import json
 import re
+import ssl
 import sys
 import time
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from http import HTTPStatus
 from typing import cast
 
@@ -225,18 +227,25 @@ class Connection(asyncio.Protocol):
                 await self._send([part])
 
 
-async def serve(port: int, delay: float, bandwidth: int, *, shared: bool) -> None:
+async def serve(port: int, delay: float, bandwidth: int, *, shared: bool, tls: str = "") -> None:
     counters = Counters()
     common = Link(bandwidth) if shared else None
-    server = await asyncio.get_running_loop().create_server(
+    listen = partial(
+        asyncio.get_running_loop().create_server,
         lambda: Connection(counters, delay, common or Link(bandwidth)),
         "127.0.0.1",
-        port,
         backlog=1024,
     )
+    if tls:
+        tls_port, _, certificate = tls.partition(":")
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(certificate)
+        await listen(int(tls_port), ssl=context)
+    server = await listen(port)
     await server.serve_forever()
 
 
 if __name__ == "__main__":
     _, port, delay, bandwidth, *flags = sys.argv
-    uvloop.run(serve(int(port), float(delay), int(bandwidth), shared="shared" in flags))
+    tls = next((flag.removeprefix("tls=") for flag in flags if flag.startswith("tls=")), "")
+    uvloop.run(serve(int(port), float(delay), int(bandwidth), shared="shared" in flags, tls=tls))

@@ -28,6 +28,7 @@ class Server:
     port: int
     pid: int
     folder: Path | None = None  # of its cache
+    tls: tuple[int, Path] | None = None  # a second port, for HTTPS, and its authority's file
 
     @property
     def url(self) -> str:

@@ -13,6 +13,8 @@ from string import Template
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import trustme
+
 from bench.checks import BenchError, find_tool
 from bench.machine import LOAD_CORE, SERVER_CORE
 from bench.objects import GIB, Object
@@ -38,6 +40,20 @@ def origin(delay: float = 0, bandwidth: int = 0, *, shared: bool = False) -> Ite
 
 
 @contextmanager
+def secure_origin() -> Iterator[Server]:
+    """An origin that the caches reach by HTTPS. Its plain port is for the benchmark's own use."""
+    with TemporaryDirectory(prefix="bench-tls-") as folder:
+        authority, ca_file, pem = trustme.CA(), Path(folder, "ca.pem"), Path(folder, "origin.pem")
+        authority.cert_pem.write_to_path(str(ca_file))
+        issued = authority.issue_cert("127.0.0.1", "localhost")
+        issued.private_key_and_cert_chain_pem.write_to_path(str(pem))
+        port, tls_port = free_port(), free_port()
+        command = [sys.executable, "-m", "bench.origin", str(port), "0", "0"]
+        with listening("direct", [*command, f"tls={tls_port}:{pem}"], port, LOAD_CORE) as server:
+            yield replace(server, tls=(tls_port, ca_file))
+
+
+@contextmanager
 def warmget(
     source: Server,
     plan: Plan,
@@ -52,7 +68,9 @@ def warmget(
         if cached:
             seed(folder, cache_size, source, cached)
         port = free_port()
-        command = [sys.executable, "-m", module, "serve", "--origin", source.url, *flags]
+        url = f"https://127.0.0.1:{source.tls[0]}" if source.tls else source.url
+        command = ["env", f"SSL_CERT_FILE={source.tls[1]}"] if source.tls else []
+        command += [sys.executable, "-m", module, "serve", "--origin", url, *flags]
         command += ["--cache-dir", str(folder), "--cache-size", str(cache_size)]
         command += ["--listen", f"127.0.0.1:{port}"]
         server = stack.enter_context(listening("warmget", command, port, SERVER_CORE))
@@ -76,7 +94,8 @@ def nginx(
             template.substitute(
                 user=getpass.getuser(),
                 port=port,
-                origin_port=source.port,
+                scheme="https" if source.tls else "http",
+                origin_port=source.tls[0] if source.tls else source.port,
                 cache_size=cache_size,
                 tuning=tuning,
                 more_zones=more_zones,
