@@ -15,7 +15,7 @@ class Client:
         assert _PRINTED_ENDPOINT.search(example.setup), "this client would go to AWS"
         self._example, self._world = example, world
         self.endpoint = world.url
-        self._folder = f"{secrets.token_hex(6)}/"
+        self.folder = f"{secrets.token_hex(6)}/"
         self.format = Parquet() if example.uses_parquet else Opaque()
 
     def run(self, step):
@@ -53,7 +53,7 @@ class Client:
     def _code(self, step):
         code = self._example.setup + self._example.steps[step]
         code = _PRINTED_ENDPOINT.sub(self.endpoint, code)
-        return code.replace("my-data", self._world.bucket).replace("train/", self._folder)
+        return code.replace("my-data", self._world.bucket).replace("train/", self.folder)
 
     def _address(self, name=None):
-        return {"Bucket": self._world.bucket, "Key": self._folder + (name or self.format.file_name)}
+        return {"Bucket": self._world.bucket, "Key": self.folder + (name or self.format.file_name)}

@@ -11,9 +11,9 @@ import s3fs
 
 from tests.libraries.dataset import Dataset
 from tests.libraries.table import LIBRARIES
-from tests.libraries.tap import Tap
 from tests.support.seaweed import temporary_bucket
 from tests.support.signing import KEYS, ask
+from tests.support.tap import Tap
 from tests.support.world import VALIDATE, World
 
 

@@ -13,19 +13,22 @@ from proxy.store.disk.files import ObjectFiles
 from proxy.store.index import changes, space
 from proxy.store.model import write_fence
 from proxy.store.shared.observed import Observed
+from proxy.store.snapshots.registry import Snapshots
+from proxy.store.validity import Validity
 from tests.model import room
 from tests.model.machine import Machine
 from tests.model.reference import BreachError
+from tests.model.snapshot_machine import SnapshotMachine
 from tests.support.scale import SCALE
 from tests.support.small_records import use_small_records
 
 pytestmark = pytest.mark.timeout(120 * SCALE)
 
 
-def tell_stories(origin, examples, *, hit_lane=True):
+def tell_stories(origin, examples, *, hit_lane=True, machine=Machine):
     tally = Counter()
     run_state_machine_as_test(
-        seed(int(hit_lane))(lambda: Machine(origin, tally, hit_lane=hit_lane)),
+        seed(int(hit_lane))(lambda: machine(origin, tally, hit_lane=hit_lane)),
         settings=settings(
             max_examples=examples,
             stateful_step_count=30,
@@ -75,3 +78,27 @@ def test_the_model_catches_a_planted_bug(scripted, monkeypatch, patch, symptom):
         monkeypatch.setattr(room, "PATIENCE", 1)  # the figures will never agree
     with pytest.raises(BreachError, match=symptom):
         tell_stories(scripted, 100)
+
+
+@pytest.mark.parametrize("way", ["lane", "aiohttp", "small records"])
+def test_a_snapshot_gives_its_own_version_or_says_that_it_is_gone(scripted, monkeypatch, way):
+    if way == "small records":
+        use_small_records(monkeypatch)
+    tally = tell_stories(scripted, 10 * SCALE, hit_lane=way != "aiohttp", machine=SnapshotMachine)
+    print(dict(tally))
+    situations = {"endpoint", "property", "frozen 200", "frozen 206", "frozen 409", "restarts"}
+    situations |= {"replaced versions read, versioned", "replaced versions read, unversioned"}
+    assert situations <= set(+tally)
+
+
+SNAPSHOT_BUGS = {
+    "any copy will do": ((Validity, "holds_frozen", staticmethod(lambda *_: True)), "stale"),
+    "a write drops the copy": ((Snapshots, "naming", lambda *_: []), "never evicted"),
+}
+
+
+@pytest.mark.parametrize(("patch", "symptom"), SNAPSHOT_BUGS.values(), ids=SNAPSHOT_BUGS)
+def test_the_model_catches_a_bug_planted_in_snapshots(scripted, monkeypatch, patch, symptom):
+    monkeypatch.setattr(*patch)
+    with pytest.raises(BreachError, match=symptom):
+        tell_stories(scripted, 100, machine=SnapshotMachine)

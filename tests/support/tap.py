@@ -21,14 +21,30 @@ class Tap(socketserver.ThreadingTCPServer):
         self.origin_address = origin.hostname, origin.port
         self.url = "http://{}:{}".format(*self.server_address)
         self.requests = []
+        self.connections = set()
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, daemon=True).start()
         return self
 
     def __exit__(self, *_):
+        self.stop()
+
+    def stop(self):
+        """To the proxy, the origin has stopped: its connections end, and new ones are refused."""
         self.shutdown()
         self.server_close()
+        for connection in list(self.connections):
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+    def process_request(self, request, client_address):
+        self.connections.add(request)
+        super().process_request(request, client_address)
+
+    def close_request(self, request):
+        self.connections.discard(request)
+        super().close_request(request)
 
 
 class _Connection(socketserver.BaseRequestHandler):
