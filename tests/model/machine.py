@@ -218,7 +218,11 @@ class Machine(RuleBasedStateMachine):
         name, body = f"filler/{next(self.serials)}", payload(CACHE_BYTES // 2)
         self.world.put(name, body)
         outcomes = [self.world.get(name).cache for _ in range(2)]
-        if outcomes not in (["MISS", "HIT"], ["MISS", "VALIDATED"]):
+        warm = ["HIT", "VALIDATED"]
+        is_strict = self.model.properties.get("versioning.min_matches") == 2
+        if is_strict and not self.origin.buckets["data"].versioned:
+            warm.append("REFRESHED")  # its copy is found, but has only an ETag to match
+        if outcomes[0] != "MISS" or outcomes[1] not in warm:
             raise BreachError(f"an emptied cache does not cache: {outcomes}")
         self.world.delete(name)
         self.tally["emptyings"] += 1
