@@ -31,6 +31,7 @@ from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange, Span
 from proxy.store.model.description import Description
 from proxy.store.model.entry import Entry
+from proxy.store.shared.followers import WHOLE
 from proxy.store.small.records import SmallRecord
 from proxy.store.store import Store
 
@@ -70,6 +71,7 @@ class Cache:
         self._now = store.volume.shared.now
         self._validity = store.volume.validity
         self._policy = store.volume.policy
+        self._followers = store.volume.followers
         self._validator = Validator(store)
         self._flights = SingleFlight(store.volume.locks)
         self._context = ReadContext(store, self._flights, Fills(store))
@@ -148,6 +150,19 @@ class Cache:
         `snapshot` names one to read through, in place of any that the bucket's property names.
         """
         request = self._request(ref, byte_range, latest=latest, snapshot=snapshot)
+        if not self._followers.taken[0]:
+            return await self._get(request, wanted)
+        length = WHOLE
+        try:
+            read = await self._get(request, wanted)
+            if read.span.length < read.description.size:
+                length = read.span.length
+            return read
+        finally:
+            # Not sooner, since a following job lets go of an object that has been read.
+            self._followers.note_read(ref, length)
+
+    async def _get(self, request: ReadRequest, wanted: Callable[[Description], bool]) -> Read:
         for _ in range(_RESTARTS):
             search = _Search(request, wants_body=True)
             try:

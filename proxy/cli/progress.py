@@ -22,6 +22,7 @@ class Tally:
     total_objects: int | None = None
     total_bytes: int | None = None  # if this is known, the bar measures bytes
     counts_objects: bool = True  # false for a single file
+    remark: str = ""
 
 
 class Bar:
@@ -62,7 +63,7 @@ class Bar:
         size = format_size(tally.bytes, self._units)
         rate = format_size(tally.bytes / seconds if seconds > 0 else 0, self._units)
         objects = f"{tally.objects:,}{total} objects{failed}  " if tally.counts_objects else ""
-        return f"{objects}{size}  {rate}/s"
+        return f"{objects}{size}  {rate}/s" + (f"  {tally.remark}" if tally.remark else "")
 
 
 def _make_display() -> "Progress":

@@ -17,6 +17,8 @@ from proxy.errors import DiskError, RequestError
 from proxy.jobs.copy import CopyJob
 from proxy.jobs.disk_budget import DiskBudget
 from proxy.jobs.evict import evict
+from proxy.jobs.follow.job import FollowJob
+from proxy.jobs.follow.seat import free_abandoned_seats
 from proxy.jobs.job_store import JobFolder, JobStore
 from proxy.jobs.key_lists import KeyLists
 from proxy.jobs.prefetch import PrefetchJob
@@ -51,6 +53,8 @@ class Jobs:
         self._key_lists = KeyLists(self._budget.key_lists, self._budget)
         self._growing = asyncio.Lock()  # so that two jobs do not count on the same room
         self._budget.forget_charges()
+        cache.store.volume.followers.join(cache.store.worker)
+        free_abandoned_seats(cache.store.volume)
         with contextlib.suppress(OSError):
             self._key_lists.discard_drafts()
         self._tidying = Tasks()
@@ -71,6 +75,8 @@ class Jobs:
         run = await self._prepare(spec, Client(require))
         with contextlib.ExitStack() as unless_started, _on_disk():
             unless_started.callback(run.close)
+            if spec.follow:
+                run.follow()
             async with self._growing:
                 await self._make_room(len(msgspec.json.encode(run.record)) + 2 * _BLOCK_BYTES)
                 job_folder = await asyncio.to_thread(self._job_store.open, run.record)
@@ -205,11 +211,14 @@ async def _perform(run: Run) -> None:
     try:
         if run.spec.kind == "evict":
             await evict(run)
+        elif run.spec.follow:
+            await FollowJob(run).perform()
         else:
             await (CopyJob if run.spec.writes else PrefetchJob)(run).perform()
     except Exception as error:
         record.error = explain(error)
-    record.state = State.FAILED if record.failed or record.error else State.FINISHED
+    if record.state is State.RUNNING:
+        record.state = State.FAILED if record.failed or record.error else State.FINISHED
     record.ended_at = time.time()
 
 

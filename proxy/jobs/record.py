@@ -19,6 +19,16 @@ class Failure(msgspec.Struct, frozen=True):
     reason: str
 
 
+class Following(msgspec.Struct, frozen=True):
+    """How a job that follows readers stands."""
+
+    place: int = 0  # how far into the order they have read
+    lead: int = 0  # keys that are ready and unread
+    lead_bytes: int = 0
+    window: int = 0  # this job's share, in bytes
+    unread: int = 0  # keys that were made ready and then given up
+
+
 class Record(msgspec.Struct):
     id: str
     kind: str
@@ -36,6 +46,7 @@ class Record(msgspec.Struct):
     total_bytes: int | None = None
     warnings: list[str] = []
     error: str | None = None
+    follow: Following | msgspec.UnsetType = msgspec.UNSET
 
     @property
     def buckets(self) -> set[str]:

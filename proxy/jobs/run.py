@@ -11,7 +11,8 @@ from proxy.cache.prefetch.pace import Pace
 from proxy.cache.tasks import Tasks
 from proxy.errors import S3Error
 from proxy.jobs.disk_budget import DiskBudget
-from proxy.jobs.record import Failure, Record
+from proxy.jobs.follow.seat import Seat
+from proxy.jobs.record import Failure, Following, Record
 from proxy.jobs.selection import Named, Selection
 from proxy.jobs.spec import JobSpec
 from proxy.jobs.spool import Batches, Spool
@@ -59,6 +60,13 @@ class Run:
             record.total = selection.total
             if selection.key_list:
                 self._files.callback(selection.key_list.close)
+        self.seat: Seat | None = None
+
+    def follow(self) -> None:
+        """Begin to see reads, before the client is told of the job. Raises `RequestError`."""
+        self.seat = Seat.take(self.cache.store.volume, self.spec.bucket)
+        self._files.callback(self.seat.close)
+        self.record.follow = Following()
 
     def spool(self, item: type[T]) -> Spool[T]:
         store = self.cache.store
@@ -92,6 +100,14 @@ class Run:
         if broken_off:
             raise broken_off
 
+    async def attempt(self, item: K, act: Callable[[K], Awaitable[None]]) -> None:
+        """Act on one item, if the client may. A failure is noted as that item's alone."""
+        try:
+            self.client.require(self.spec.bucket, item.key)
+            await act(item)
+        except Exception as error:
+            await self._fail(item.key, explain(error))
+
     def skip(self, count: int = 1) -> None:
         self.record.selected += count
         self.record.skipped += count
@@ -122,10 +138,7 @@ class Run:
         self, item: K, act: Callable[[K], Awaitable[None]], slots: asyncio.Semaphore
     ) -> None:
         try:
-            self.client.require(self.spec.bucket, item.key)
-            await act(item)
-        except Exception as error:
-            await self._fail(item.key, explain(error))
+            await self.attempt(item, act)
         finally:
             slots.release()
 

@@ -2,7 +2,8 @@
 
 import asyncio
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 from proxy.cache.buckets.buckets import Buckets
@@ -20,6 +21,7 @@ class Named(NamedTuple):
     total: int
     batches: Batches[str]
     key_list: KeyList | None = None  # to be closed when the job ends
+    from_start: Callable[[], Batches[str]] | None = None  # gives the same batches again
 
 
 Selection = Under | Named
@@ -28,16 +30,18 @@ Selection = Under | Named
 async def select(spec: JobSpec, key_lists: KeyLists, buckets: Buckets) -> Selection:
     """Raises `InvalidJobError`. No key is produced before the job asks for it."""
     if spec.keys is not None:
-        return Named(len(spec.keys), _batched(spec.keys))
+        return Named(len(spec.keys), _batched(spec.keys), None, partial(_batched, spec.keys))
     if spec.key_list is not None:
         key_list = await key_lists.take(spec.key_list)
-        return Named(key_list.count, key_list.batches(), key_list)
+        return Named(key_list.count, key_list.batches(), key_list, key_list.batches)
     prefix = spec.prefix
     if spec.template not in (None, "*"):
         template = Template(spec.template)
         if template.ranges:
-            return Named(template.count, _batched(template))
+            return Named(template.count, _batched(template), None, partial(_batched, template))
         prefix = template.head
+    if spec.follow:
+        raise InvalidJobError("follow needs an order: a list of keys, or a template with a range.")
     # By source, since one bucket may go by two names.
     if spec.to_prefix and buckets.get(spec.to_bucket).source == buckets.get(spec.bucket).source:
         _refuse_copy_into_itself(prefix, spec.to_prefix)

@@ -8,12 +8,15 @@ import msgspec
 from proxy.errors import RequestError
 from proxy.origin.protocol import MAX_KEY_BYTES
 
-_MAXIMA = {"num_workers": 1024, "blob_threshold": 2**62}
+_MAXIMA = {"num_workers": 1024, "blob_threshold": 2**62, "idle_timeout": 10**7}
+# The default `num_workers` of a following job, which must outrun all of its readers together.
+_FOLLOWING_WORKERS = 64
 _SELECTORS = ("prefix", "keys", "key_list", "template")
 _KINDS_BY_FIELD = {
     "latest": ("prefetch", "cp"),
     "blob_threshold": ("prefetch", "cp"),
     "snapshot": ("prefetch",),
+    "follow": ("prefetch",),
     "keep_md": ("evict",),
     **dict.fromkeys(("to_bucket", "to_prefix", "sync", "delete_remote"), ("cp",)),
 }
@@ -41,6 +44,9 @@ class JobSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     sync: bool = False
     delete_remote: bool = False
     snapshot: str = ""  # a prefetch takes its objects from this one, and no others
+    follow: bool = False  # keep a window ahead of clients who read the keys in this order
+    window: int = 0  # in bytes; zero leaves it to the server
+    idle_timeout: int = 900  # a following job expires after this many seconds without a read
 
     @property
     def writes(self) -> bool:
@@ -77,7 +83,20 @@ def parse_spec(document: Mapping[str, Any]) -> JobSpec:
         raise InvalidJobError("delete_remote needs sync, and a destination other than the source.")
     for key in spec.keys or ():
         check_key(key)
+    _check_following(spec, given)
+    if spec.follow and "num_workers" not in document:
+        return msgspec.structs.replace(spec, num_workers=_FOLLOWING_WORKERS)
     return spec
+
+
+def _check_following(spec: JobSpec, given: Mapping[str, Any]) -> None:
+    for name in ("window", "idle_timeout"):
+        if name in given and not spec.follow:
+            raise InvalidJobError(f"{name} needs follow.")
+    if spec.window < 0:
+        raise InvalidJobError("window must be a number of bytes, or 0 for the default.")
+    if spec.follow and spec.dry_run:
+        raise InvalidJobError("Give follow or dry_run, and not both.")
 
 
 def check_key(key: str) -> None:

@@ -19,6 +19,7 @@ from proxy.store.eviction.epochs import EpochPolicy
 from proxy.store.eviction.pins import PinFile
 from proxy.store.eviction.policy import Policy
 from proxy.store.model import schema, write_fence
+from proxy.store.shared.followers import Followers
 from proxy.store.shared.locks import Locks
 from proxy.store.shared.memory import Cell, Shared
 from proxy.store.shared.observed import Observed
@@ -39,6 +40,7 @@ class Volume:
         self.settings = settings
         self.shared = Shared()
         self.recency = Recency()
+        self.followers = Followers()
         self.observed = Observed()
         self.policy = _POLICIES[settings.policy](self.recency)
         self._cells = self.shared.cells

@@ -13,6 +13,7 @@ _QUIET_SECONDS = 0.02
 
 class Pace:
     def __init__(self, recency: Recency) -> None:
+        self.is_urgent = False  # whether readers are waiting for the job itself
         self._recency = recency
         self._reads = recency.reads
         self._quiet_at = 0.0
@@ -26,5 +27,7 @@ class Pace:
 
     async def step(self) -> None:
         """Callers go on one at a time, with at least a turn of the loop between them."""
+        if self.is_urgent:
+            return
         async with self._lock:
             await asyncio.sleep(_PAUSE_SECONDS if self.has_readers() else 0)

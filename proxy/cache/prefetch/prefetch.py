@@ -1,7 +1,7 @@
 """Getting whole, current objects into the cache for a job."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ from proxy.freshness.decision import Serve, decide
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import Span
 from proxy.store import reservation
-from proxy.store.eviction.prefetched import Prefetched
+from proxy.store.eviction.prefetched import Prefetched, Staging
 from proxy.store.index.changes import OriginReport
 from proxy.store.index.space import disk_cost
 from proxy.store.model.description import Description
@@ -44,6 +44,7 @@ class PrefetchOptions(NamedTuple):
     blob_threshold: int
     width: int  # how many objects may be requested from the origin at once
     pace: Pace
+    staging: Staging | None = None  # for a job that follows readers
 
 
 class PrefetchItem(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -78,7 +79,7 @@ class Prefetch:
     def __init__(
         self, context: ReadContext, validator: Validator, retries: int, options: PrefetchOptions
     ) -> None:
-        self.prefetched = Prefetched()
+        self.prefetched = options.staging or Prefetched()
         self._context = context
         self._store, self._flights, self._fills = context
         self._validator = validator
@@ -105,6 +106,8 @@ class Prefetch:
 
     def keep(self, entry_id: int, key: str = "", stored: int = 0) -> None:
         """Evict none of this copy, which holds `stored` bytes, for the sake of another."""
+        if self._options.staging:
+            return  # it is held by name, and its read will count as its use
         volume = self._store.volume
         is_pinned = volume.pins.covers(ObjectRef(self._options.bucket.name, key))
         self.prefetched.add(entry_id, 0 if is_pinned else disk_cost(stored))
@@ -122,12 +125,19 @@ class Prefetch:
                 size = found.attributes.size
         return Fetched(Need.REFRESH if entry else Need.FETCH, size, size)
 
-    async def fetch(self, item: PrefetchItem) -> Fetched:
-        """Returns once the object is in the index. Raises `S3Error`."""
+    async def fetch(
+        self, item: PrefetchItem, is_wanted: Callable[[], bool] = lambda: True
+    ) -> Fetched:
+        """Returns once the object is in the index. Raises `S3Error`.
+
+        Nothing is fetched if the object is no longer wanted when its turn comes.
+        """
         for _ in range(_ATTEMPTS):
             try:
                 async with self._slots:
                     await self._pace.step()
+                    if not is_wanted():
+                        return Fetched(Need.NOTHING, 0, 0)
                     fetched, storing = await self._attempt(item)
                 # The next download need not wait for the disk.
                 if storing and not await asyncio.shield(storing):
@@ -223,7 +233,7 @@ class Prefetch:
         finally:
             passthrough.close()
         # Storing in a batch is cheaper, but it would delay readers for milliseconds.
-        alone = self._pace.has_readers()
+        alone = self._pace.has_readers() and not self._pace.is_urgent
         storing = self._store.insert(
             report, bytes(content), urgent=alone, prefetched=self.prefetched
         )
@@ -287,7 +297,9 @@ class Prefetch:
     def _request(self, key: str) -> ReadRequest:
         bucket = self._options.bucket
         ref = ObjectRef(bucket.name, key)
-        return ReadRequest.of(ref, bucket, None, self._options.latest, self._began_at)
+        # A following job lasts an epoch, and `max_age` must count from near each object's read.
+        asked_at = self._now() if self._options.staging else self._began_at
+        return ReadRequest.of(ref, bucket, None, self._options.latest, asked_at)
 
     def _look_up(self, request: ReadRequest) -> tuple[ReadRequest, Entry | None]:
         if request.frozen:

@@ -95,6 +95,11 @@ def _facts(job: Any, units: Units) -> Iterator[tuple[str, str]]:
         if job[name] is not None:
             yield name, f"{job[name]:,}"
     yield "bytes", format_size(job["bytes"], units)
+    if follow := job.get("follow"):
+        yield "place", f"{follow['place']:,}"
+        yield "lead", report.lead_of(job, units)
+        yield "window", format_size(follow["window"], units)
+        yield "unread", f"{follow['unread']:,}"
     for warning in job["warnings"]:
         yield "warning", warning
     if job["error"]:

@@ -29,7 +29,16 @@ def scope_of(job: Any) -> str:
 
 def counts_of(job: Any, units: Units) -> str:
     counts = [f"{job[name]:,} {name}" for name in COUNTS if job[name] or name == "done"]
-    return ", ".join([*counts, format_size(job["bytes"], units)])
+    text = ", ".join([*counts, format_size(job["bytes"], units)])
+    if "follow" not in job:
+        return text
+    return f"{text}; readers at {job['follow']['place']:,} of {job['total']:,}"
+
+
+def lead_of(job: Any, units: Units) -> str:
+    """How far a following job is ahead of its readers."""
+    follow = job["follow"]
+    return f"{count_of(follow['lead'], 'key')} ({format_size(follow['lead_bytes'], units)})"
 
 
 def seconds_of(job: Any) -> float:
@@ -52,7 +61,10 @@ def wait_for(client: ControlClient, job: Any, units: Units) -> Any:
                 if job["state"] != "running":
                     return job
                 handled = job["done"] + job["skipped"] + job["failed"]
-                bar.show(Tally(handled, job["bytes"], job["failed"], job["total"]), seconds_of(job))
+                tally = Tally(handled, job["bytes"], job["failed"], job["total"])
+                if follow := job.get("follow"):
+                    tally.objects, tally.remark = follow["place"], f"lead {lead_of(job, units)}"
+                bar.show(tally, seconds_of(job))
                 job = client.show_job(job["id"], wait=_POLL_SECONDS)
     except KeyboardInterrupt:
         note(f"The job is still running. To cancel it: warmget stop job {job['id']}")

@@ -45,13 +45,32 @@ def prefetch(
     units: SizeUnits = Units.IEC,
     endpoint: Endpoint = DEFAULT_ENDPOINT,
     ca_file: CaFile = None,
+    follow: Annotated[
+        bool, Option("--follow", help="Stay ahead of clients who read the keys in this order.")
+    ] = False,
+    window: Annotated[
+        int | None, size_option("With --follow, how far ahead. Jobs that run together share it.")
+    ] = None,
+    idle_timeout: Annotated[
+        int | None,
+        Option(metavar="SECONDS", min=1, help="With --follow, stop after this long with no read."),
+    ] = None,
 ) -> None:
     """Bring objects into the cache, skipping those that are there.
 
     For example: warmget prefetch s3://data/train/ --num-workers 64 --wait
     """
     selection = Selection(source, prefix, key_list, template, from_file)
-    options = {"latest": latest, "blob_threshold": blob_threshold, "num_workers": num_workers}
+    if not follow and (window, idle_timeout) != (None, None):
+        raise BadParameter("--window and --idle-timeout need --follow")
+    options = {
+        "latest": latest,
+        "blob_threshold": blob_threshold,
+        "num_workers": num_workers,
+        "follow": follow or None,
+        "window": window,
+        "idle_timeout": idle_timeout,
+    }
     _run(client_for(endpoint, ca_file), "prefetch", selection, options, dry_run, wait, units)
 
 

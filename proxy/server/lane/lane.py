@@ -42,6 +42,7 @@ class Lane:
         self._response_cache = ResponseCache()
         self._blocks = cache.store.blocks
         self._policy = cache.store.volume.policy
+        self._followers = cache.store.volume.followers
         self._hit_places = cache.buckets.traffic.hit_places
 
     def serve(self, data: bytes, wire: Wire) -> bool | Rest:
@@ -57,6 +58,8 @@ class Lane:
         ending = self._accounting.issue(cached.places, len(cached.body))
         wire.write(b"".join((cached.head, ending, cached.body)))
         self._policy.on_read(cached.entry_id, cached.offset)
+        if self._followers.taken[0]:
+            self._followers.note_read(cached.line.read.ref, len(cached.body))
         return True
 
     def _serve_line(
@@ -106,6 +109,8 @@ class Lane:
                 self._response_cache.hold(responses, request_key, cached)
         if hit.options.has_body:
             self._policy.on_read(entry.id, start)
+            if self._followers.taken[0]:
+                self._followers.note_read(line.read.ref, stop - start)
         return sent == stop or self._finish_hit(
             wire, line, self._accounting.number, entry, Span(start, stop), sent
         )

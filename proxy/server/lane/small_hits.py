@@ -30,6 +30,7 @@ class SmallHits:
         self._lookahead = cache.store.lookahead
         self._waits = cache.store.volume.directory.waits
         self._policy = cache.store.volume.policy
+        self._followers = cache.store.volume.followers
         self._hit_places = cache.buckets.traffic.hit_places
 
     def serve(self, wire: Wire, line: Line, wanted: bytes | None) -> bool | Rest:
@@ -87,5 +88,7 @@ class SmallHits:
             raise BlockingIOError
         if options.has_body:
             self._policy.on_read(record.id, start)
+            if self._followers.taken[0]:
+                self._followers.note_read(ref, stop - start)
         ending = self._accounting.issue(self._hit_places(ref.bucket), stop - start)
         return b"".join((head, ending, body if wanted is None else body[start:stop]))

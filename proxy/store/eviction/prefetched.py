@@ -24,3 +24,17 @@ class Prefetched:
     def __contains__(self, entry_id: int) -> bool:
         page = self._pages.get(entry_id >> _PAGE_BITS)
         return bool(page and page[entry_id & _PLACE_MASK])
+
+
+class Staging(Prefetched):
+    """For a job that follows readers. It holds its objects by name, and only until they are read.
+
+    So it keeps no ids, and its memory does not grow with the order.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.keys: set[str] = set()  # of its objects that the policy would have refused
+
+    def add(self, entry_id: int, charge: int = 0) -> None:
+        pass

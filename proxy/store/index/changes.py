@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from proxy.origin.protocol import ObjectRef
+from proxy.store.eviction.prefetched import Staging
 from proxy.store.index import space
 from proxy.store.index.superseding import supersede
 from proxy.store.index.transaction import Transaction, UnfinishedError
@@ -83,7 +84,8 @@ def insert(
     volume.policy.on_insert(row[0], ref)
     if prefetched:
         prefetched.add(row[0], 0 if is_pinned else charge)
-        volume.recency.touch_for_job(row[0])
+        if not isinstance(prefetched, Staging):  # or the policy would take its read for a second
+            volume.recency.touch_for_job(row[0])
     else:
         volume.recency.touch(row[0])
     file = transaction.create_file(row[0])

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from proxy.origin.protocol import ObjectRef
-from proxy.store.eviction.prefetched import Prefetched
+from proxy.store.eviction.prefetched import Prefetched, Staging
 from proxy.store.index.transaction import MOST_CHANGES, Transaction, UnfinishedError
 from proxy.store.index.victims import Victim, VictimSearch
 from proxy.store.model import schema
@@ -48,7 +48,9 @@ def disk_cost(length: int) -> int:
 
 def admit(transaction: Transaction, needed: int, claim: Claim) -> bool:
     """Whether `needed` more bytes could be made to fit, and may be. It evicts nothing."""
-    if claim.prefetched:
+    if isinstance(claim.prefetched, Staging):
+        claim.is_admitted = _fits_staged(transaction, needed, claim, claim.prefetched)
+    elif claim.prefetched:
         claim.is_admitted = _fits_prefetch(transaction, needed, claim.prefetched)
     else:
         claim.is_admitted = needed <= _spare_room(transaction) or (
@@ -73,6 +75,10 @@ def make_room(transaction: Transaction, needed: int, claim: Claim) -> bool:
     for _ in range(SLICE):
         if excess <= 0:
             return True
+        if victim := claim.victims.spent(transaction):
+            _evict(transaction, victim)  # the policy remembers it as refused
+            excess -= victim.charge
+            continue
         victim = claim.victims.next(transaction)
         if victim is None:
             if claim.prefetched:
@@ -112,7 +118,7 @@ def trim(transaction: Transaction, most: int, victims: VictimSearch | None = Non
     for _ in range(most):
         if free_room(transaction) >= 0:
             return False
-        if victim := victims.next(transaction):
+        if victim := victims.spent(transaction) or victims.next(transaction):
             _evict(transaction, victim)
         elif not transaction.delete_where("pinned", most=1):
             return False
@@ -125,9 +131,21 @@ def _policy_admits(transaction: Transaction, claim: Claim) -> bool:
         return True
     victim = claim.victims.next(transaction)
     if victim is None:
-        return _reclaim_records(transaction) > 0
+        return _reclaim_records(transaction) > 0 or bool(claim.victims.spent(transaction))
     volume.policy.on_victim(victim.id)
     return volume.policy.admits(claim.ref, claim.offset, victim.used_at)
+
+
+def _fits_staged(transaction: Transaction, needed: int, claim: Claim, staging: Staging) -> bool:
+    """The policy is asked as for a read, but its refusal only makes the object leave sooner."""
+    if needed <= _spare_room(transaction):
+        return True
+    if needed > _most_to_be_had(transaction, claim.entry_id):
+        return False
+    claim.offset = None  # the read itself is yet to come, and will be counted then
+    if claim.ref.key not in staging.keys and not _policy_admits(transaction, claim):
+        staging.keys.add(claim.ref.key)
+    return True
 
 
 def _fits_prefetch(transaction: Transaction, needed: int, own: Prefetched) -> bool:

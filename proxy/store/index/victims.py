@@ -18,9 +18,16 @@ _MAX_CANDIDATES = 512
 # In one transaction: how many rows are brought up to date, and how many are passed over.
 _UPDATES, _SKIPS = 32, 512
 
+# The `used_at` of a staged entry that has been read. The clock's first tick is later.
+SPENT = 0
+
 _OLDEST = """
     SELECT used_at, id, charge, bucket, key, version_id FROM entries
     WHERE NOT pinned AND id != ? AND used_at >= ? ORDER BY used_at
+"""
+_SPENT = f"""
+    SELECT used_at, id, charge, bucket, key, version_id FROM entries
+    WHERE NOT pinned AND id != ? AND used_at = {SPENT} LIMIT {_SKIPS}
 """
 
 
@@ -32,7 +39,9 @@ class Victim(NamedTuple):
 
 
 class VictimSearch:
-    """It may span several transactions. It passes over `spare`, and a job's own entries."""
+    """It may span several transactions. It passes over `spare`, a job's own entries, and those
+    that are held for the readers of a following job.
+    """
 
     def __init__(self, spare: int = 0, prefetched: Prefetched | None = None) -> None:
         self._spare = spare
@@ -40,6 +49,16 @@ class VictimSearch:
         self._transaction_id = 0
         self._updates_left = 0
         self._seen = 0  # since the last victim was found
+        self._began_at: int | None = None
+
+    def spent(self, transaction: Transaction) -> Victim | None:
+        """A staged entry that has been read. These leave first, and the policy is not asked."""
+        own, holds = self._prefetched, transaction.volume.followers.holds
+        with closing(transaction.db.execute(_SPENT, (self._spare,))) as rows:
+            for used_at, entry_id, charge, *name in rows:
+                if not (holds(*name[:2]) or (own and entry_id in own)):
+                    return Victim(used_at, entry_id, charge, ObjectRef(*name))
+        return None
 
     def next(self, transaction: Transaction) -> Victim | None:
         """None if nothing can be evicted. Raises `UnfinishedError`."""
@@ -63,12 +82,26 @@ class VictimSearch:
 
     def _oldest_row(self, transaction: Transaction) -> Row | None:
         own = self._prefetched
-        start = own.passed if own else 0
-        with closing(transaction.db.execute(_OLDEST, (self._spare, start))) as rows:
-            for skipped, row in enumerate(rows):
-                if not own or row[1] not in own:
-                    return tuple(row)
-                own.passed = row[0]
-                if skipped >= _SKIPS and own.passed > start:
-                    raise UnfinishedError
+        start = max(own.passed if own else 0, SPENT + 1)
+        holds, now = transaction.volume.followers.holds, transaction.volume.recency.now
+        if self._began_at is None:
+            self._began_at = now
+        held: list[tuple[int, int]] = []
+        try:
+            with closing(transaction.db.execute(_OLDEST, (self._spare, start))) as rows:
+                for skipped, row in enumerate(rows):
+                    if own and row[1] in own:
+                        own.passed = row[0]
+                        if skipped >= _SKIPS and own.passed > start:
+                            raise UnfinishedError
+                    elif not holds(row[3], row[4]):
+                        return tuple(row)
+                    elif row[0] < self._began_at:
+                        held.append((now, row[1]))
+                        if len(held) >= _SKIPS:
+                            raise UnfinishedError
+        finally:
+            # They are about to be read. Moving them back spares later searches from meeting them.
+            if held:
+                transaction.db.executemany("UPDATE entries SET used_at = ? WHERE id = ?", held)
         return None

@@ -32,6 +32,7 @@ class Region(NamedTuple):
 
 INDEX = Region(0)
 PROPERTIES = Region(1)
+FOLLOWERS = Region(16)
 
 
 def name_region(ref: ObjectRef) -> Region:
@@ -74,6 +75,16 @@ class Locks:
     async def holding(self, region: Region) -> AsyncIterator[None]:
         while not self.take(region):  # noqa: ASYNC110 (no event crosses processes)
             await asyncio.sleep(POLL_SECONDS)
+        try:
+            yield
+        finally:
+            self.release(region)
+
+    @contextmanager
+    def holding_briefly(self, region: Region) -> Iterator[None]:
+        """Block until the region is free. It is for a few writes to shared memory, with no wait."""
+        while not self.take(region):
+            os.sched_yield()
         try:
             yield
         finally:
