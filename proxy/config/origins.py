@@ -66,6 +66,9 @@ class OriginSettings:
     connection_string: Secret = field(default=None, repr=False)
     token: Secret = field(default=None, repr=False)
     nodes: Patterns = ()  # the hosts, beside the URL's own, that may see the token
+    # The share of reads that may be sent twice for being late, and when a read is late.
+    hedge_percent: Annotated[int, whole_number(0, 100)] = 5
+    hedge_after: Annotated[float | None, parse_timeout] = None  # None follows the recent p95
 
     def __post_init__(self) -> None:
         for name, providers in _PROVIDERS_BY_KEY.items():

@@ -3,12 +3,13 @@
 import importlib
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from proxy.config.settings import OriginSettings, Settings
 from proxy.errors import StartError
 from proxy.freshness.names import CloudBucket
 from proxy.origin.protocol import Origin
+from proxy.origin.retry_policy import RetryPolicy
 
 # Imported only when configured: two of them need an extra, which has the provider's name.
 _CLASSES = {"s3": "S3Origin", "gcs": "GcsOrigin", "azure": "AzureOrigin", "ais": "AisOrigin"}
@@ -31,7 +32,13 @@ class _Member(NamedTuple):
     origin: Origin
 
 
-def origin_class(provider: str) -> Callable[[OriginSettings, str], Origin]:
+class OriginClass(Protocol):
+    def __call__(
+        self, settings: OriginSettings, via: str, *, policy: RetryPolicy | None = None
+    ) -> Origin: ...
+
+
+def origin_class(provider: str) -> OriginClass:
     try:
         module = importlib.import_module(f"proxy.origin.{provider}.origin")
     except ImportError as error:
@@ -39,21 +46,23 @@ def origin_class(provider: str) -> Callable[[OriginSettings, str], Origin]:
             f'an origin with provider = "{provider}" needs the {provider} extra '
             f"({error.name} is missing): pip install 'warmget[{provider}]'"
         ) from None
-    found: Callable[[OriginSettings, str], Origin] = getattr(module, _CLASSES[provider])
+    found: OriginClass = getattr(module, _CLASSES[provider])
     return found
 
 
 class Registry:
-    """Make it inside the running loop. Each origin is used through what `wrap` makes of it
-    and of its section's name.
+    """Make it inside the running loop. `build` makes each origin from its class, its section
+    and that section's name.
     """
 
-    def __init__(self, settings: Settings, via: str, wrap: Callable[[Origin, str], Origin]) -> None:
+    def __init__(
+        self, settings: Settings, build: Callable[[OriginClass, OriginSettings, str], Origin]
+    ) -> None:
         sections = [settings.origin, *settings.origins.values()]
         names = ["default", *settings.origins]
         classes = [origin_class(section.provider) for section in sections]
         self._members = [
-            _Member(section, wrap(make(section, via), name))
+            _Member(section, build(make, section, name))
             for name, section, make in zip(names, sections, classes, strict=True)
         ]
 

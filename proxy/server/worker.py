@@ -4,13 +4,18 @@ import contextlib
 import socket
 from collections.abc import AsyncIterator
 from dataclasses import replace
+from functools import partial
 
 from proxy.cache.buckets.buckets import Buckets
 from proxy.cache.buckets.traffic import Traffic
 from proxy.cache.cache import Cache
+from proxy.config.settings import OriginSettings
 from proxy.jobs.jobs import Jobs
+from proxy.origin.hedged import HedgedOrigin
+from proxy.origin.hedger import Hedger
 from proxy.origin.protocol import Origin
-from proxy.origin.registry import Registry
+from proxy.origin.registry import OriginClass, Registry
+from proxy.origin.retry_policy import RetryPolicy
 from proxy.server.acceptor import Acceptor
 from proxy.server.access.gate import Gate
 from proxy.server.access.grant import Grant
@@ -68,10 +73,17 @@ async def _open_cache(
         properties = PropertyFile(volume)
         traffic = Traffic(state.counters, number, state.change_log)
 
-        def wrap(origin: Origin, name: str) -> Origin:
-            return LimitedOrigin(origin, origin_limits, Meter(traffic.tally, name))
+        def build(make: OriginClass, section: OriginSettings, name: str) -> Origin:
+            policy = RetryPolicy(section.retries)
+            origin = make(section, state.via, policy=policy)
+            limited = LimitedOrigin(origin, origin_limits, Meter(traffic.tally, name))
+            if not section.hedge_percent:
+                return limited
+            # Outermost, so that a hedge is limited and metered like any other request.
+            hedger = partial(Hedger, section, policy, traffic.tally)
+            return HedgedOrigin(limited, heads=hedger((name, "head")), gets=hedger((name, "get")))
 
-        origins = Registry(settings, state.via, wrap)
+        origins = Registry(settings, build)
         stack.push_async_callback(origins.close)
         store = Store(volume, number)
         stack.push_async_callback(store.close)

@@ -37,8 +37,9 @@ class World:
         self.settings = Settings(
             server=ServerSettings(listen=Address("127.0.0.1", 0)),
             cache=CacheSettings(dir=directory / "cache", size=2**28, block_size=BLOCK),
-            # No retries unless a test asks for them, so that one fault is one failure.
-            origin=OriginSettings(url=origin_url, region="us-east-1", retries=0),
+            # No retries unless a test asks for them, so that one fault is one failure. Nor hedges,
+            # which would add calls whenever a gate or a busy machine makes an answer late.
+            origin=OriginSettings(url=origin_url, region="us-east-1", retries=0, hedge_percent=0),
         )
         self.proxy = None
         self._as_process = process
@@ -53,7 +54,10 @@ class World:
             if section == "keys":
                 values = {name: KeySettings(**key) for name, key in values.items()}
             elif section == "origins":
-                values = {name: OriginSettings(**each) for name, each in values.items()}
+                values = {
+                    name: OriginSettings(**{"hedge_percent": 0} | each)
+                    for name, each in values.items()
+                }
             elif section == "snapshots":
                 values = {name: SnapshotSettings(**each) for name, each in values.items()}
             elif section not in ("defaults", "buckets"):

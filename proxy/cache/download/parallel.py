@@ -3,13 +3,19 @@
 A download begins as one GET. If much is left and the origin keeps it waiting, the rest is cut
 into parts: conditional range requests, sent a window at a time from the front. Fills and
 passthroughs take their bytes from here, and see data and failures just as from one connection.
+
+The reader waits for the front part alone. So if that one stalls, the rest of it is hedged.
 """
 
 import asyncio
 import time
 from collections import deque
+from contextlib import suppress
+from functools import partial
 
 from proxy.cache.download.resumable import ResumableDownload
+from proxy.errors import BrokenBodyError, OriginError
+from proxy.origin.hedged import HedgedOrigin
 from proxy.origin.protocol import Chunk
 from proxy.origin.ranges import Span
 
@@ -49,6 +55,15 @@ class _Part:
         self._progress = asyncio.Event()
         self._task = asyncio.create_task(self._fetch())
 
+    @property
+    def has_bytes(self) -> bool:
+        return bool(self._chunks)
+
+    async def wait_for_head(self) -> None:
+        while not (self._stream.is_open or self._chunks or self._task.done()):
+            self._progress.clear()
+            await self._progress.wait()
+
     async def wait(self) -> bool:
         """Wait for bytes. Returns False if none will come because the origin ignores ranges."""
         while not self._chunks:
@@ -73,6 +88,7 @@ class _Part:
         try:
             if not stream.is_open and (await stream.open()).span.start < stream.position:
                 return
+            self._progress.set()
             while chunk := await stream.read():
                 self._chunks.append(chunk)
                 self._progress.set()
@@ -95,6 +111,8 @@ class ParallelDownload:
         self._speed = _SpeedMeter()
         self._parts: deque[_Part] = deque()
         self._part_size = 0
+        origin = stream.remote.request.bucket.place.origin
+        self._hedger = origin.gets if isinstance(origin, HedgedOrigin) else None
 
     async def open(self) -> None:
         """Wait until the origin has agreed to send this version."""
@@ -104,7 +122,7 @@ class ParallelDownload:
 
     async def read(self) -> Chunk:
         """The next bytes, or none at the end of the span."""
-        if self._parts and not await self._parts[0].wait():
+        if self._parts and not await self._wait_for_front():
             self.close()
             self._stream = ResumableDownload(self._remote, Span(self.position, self.stop))
         return self._read_part() if self._parts else await self._read_alone()
@@ -113,6 +131,34 @@ class ParallelDownload:
         self._stream.close()
         while self._parts:
             self._drop_part()
+
+    async def _wait_for_front(self) -> bool:
+        front = self._parts[0]
+        if self._hedger and not front.has_bytes:
+            await front.wait_for_head()  # a late head is hedged as any GET's is
+
+            async def first() -> _Part:
+                await front.wait()
+                return front
+
+            rival = partial(self._fetch_again, Span(self.position, front.stop))
+            winner = await self._hedger.run(first, _Part.close, instead=rival)
+            if winner is not front:
+                front.close()
+                self._parts[0] = winner
+        return await self._parts[0].wait()
+
+    async def _fetch_again(self, span: Span) -> _Part:
+        """A part that has begun to come. No failure of it ends a download that may yet go on."""
+        part = _Part(ResumableDownload(self._remote, span))
+        try:
+            with suppress(OriginError):
+                if await part.wait():
+                    return part
+            raise BrokenBodyError("The origin did not send the range again.")
+        except BaseException:
+            part.close()
+            raise
 
     async def _read_alone(self) -> Chunk:
         began = time.monotonic()

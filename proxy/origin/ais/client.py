@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 from proxy.config.settings import OriginSettings
 from proxy.errors import OriginError
 from proxy.origin.http.pool import Exchange, Peer
+from proxy.origin.retry_policy import RetryPolicy
 from proxy.origin.s3.client import Client
 from proxy.origin.s3.identity import Identity
 from proxy.origin.s3.reply import bad_gateway
@@ -28,7 +29,9 @@ _GLANCE = 0.002
 class AisClient(Client):
     """`root` is the API's path. It never looks for cloud credentials, and so has none to leak."""
 
-    def __init__(self, settings: OriginSettings, via: str, root: str) -> None:
+    def __init__(
+        self, settings: OriginSettings, via: str, root: str, policy: RetryPolicy | None = None
+    ) -> None:
         unsigned = OriginSettings(
             url=f"{settings.url}{root}",
             anonymous=True,
@@ -37,7 +40,7 @@ class AisClient(Client):
             read_timeout=settings.read_timeout,
             retries=settings.retries,
         )
-        super().__init__(unsigned, via)
+        super().__init__(unsigned, via, policy)
         self._token = settings.token
         self._nodes = settings.nodes
 

@@ -18,6 +18,7 @@ from proxy.origin.protocol import (
     PageQuery,
 )
 from proxy.origin.ranges import ByteRange
+from proxy.origin.retry_policy import RetryPolicy
 from proxy.origin.s3.download import S3Download, stated_size
 from proxy.origin.s3.origin import S3Origin
 from proxy.origin.s3.reply import Reply, bad_gateway
@@ -28,10 +29,12 @@ _GONE = 410
 
 
 class AisOrigin(S3Origin):
-    def __init__(self, settings: OriginSettings, via: str) -> None:
+    def __init__(
+        self, settings: OriginSettings, via: str, policy: RetryPolicy | None = None
+    ) -> None:
         settings = replace(settings, url=(settings.url or "").removesuffix("/s3"))
-        super().__init__(settings, via, AisClient(settings, via, "/s3"))
-        self._native = AisClient(settings, via, "/v1/objects")
+        super().__init__(settings, via, AisClient(settings, via, "/s3", policy))
+        self._native = AisClient(settings, via, "/v1/objects", self._client.policy)
 
     def source(self, bucket: str) -> str:
         return f"ais:{self._client.endpoint.name}/{bucket}"

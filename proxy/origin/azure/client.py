@@ -27,6 +27,7 @@ from proxy.errors import NotFoundError, OriginError, StartError
 from proxy.origin.facade.cloud import no_such_bucket, refusal
 from proxy.origin.facade.retries import persist
 from proxy.origin.protocol import Headers, ObjectRef
+from proxy.origin.retry_policy import RetryPolicy
 from proxy.origin.s3.reply import bad_gateway
 from proxy.origin.sigv4 import encode_component, encode_path
 
@@ -48,10 +49,11 @@ _OURS_BY_CODE = {
 class Account:
     """Make it inside the running loop."""
 
-    def __init__(self, settings: OriginSettings) -> None:
+    def __init__(self, settings: OriginSettings, policy: RetryPolicy | None = None) -> None:
         # At INFO, the library logs every request and its headers.
         logging.getLogger("azure").setLevel(logging.WARNING)
         self._retries = settings.retries
+        self.policy = policy or RetryPolicy(settings.retries)
         self._chain: DefaultAzureCredential | None = None
         self._transport = _transport_for(settings)
         try:

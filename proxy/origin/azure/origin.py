@@ -26,19 +26,22 @@ from proxy.origin.facade.cloud import Blob, Labels, Page, Part, Query
 from proxy.origin.facade.origin import CloudOrigin
 from proxy.origin.protocol import Download, ObjectRef
 from proxy.origin.ranges import ByteRange
+from proxy.origin.retry_policy import RetryPolicy
 
 
 class AzureOrigin(CloudOrigin):
-    def __init__(self, settings: OriginSettings, via: str) -> None:
-        super().__init__(Azure(settings))
+    def __init__(
+        self, settings: OriginSettings, via: str, policy: RetryPolicy | None = None
+    ) -> None:
+        super().__init__(Azure(settings, policy))
 
     def pin_for(self, etag: str) -> str | None:
         return pin_of(etag) if etag else None
 
 
 class Azure:
-    def __init__(self, settings: OriginSettings) -> None:
-        self._account = Account(settings)
+    def __init__(self, settings: OriginSettings, policy: RetryPolicy | None = None) -> None:
+        self._account = Account(settings, policy)
         self._reads = Reads(self._account, settings)
         self.name = f"az:{self._account.url}"
 

@@ -82,6 +82,7 @@ class Reads:
         reply = await exchange(self._pool, method, peer, target, headers)
         try:
             if reply.status not in (200, 206):
+                self._account.policy.note(reply.status)
                 raise error_for(reply.status, reply.header("x-ms-error-code") or "")
             if (size := stated_size(reply)) is None:
                 raise bad_gateway("The origin does not say how large the object is.")

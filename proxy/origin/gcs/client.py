@@ -15,6 +15,7 @@ from proxy.origin.gcs.credentials import Credentials
 from proxy.origin.gcs.resources import Failure, Refusal
 from proxy.origin.http.pool import Peer, Pool
 from proxy.origin.protocol import Headers
+from proxy.origin.retry_policy import RetryPolicy
 from proxy.origin.s3.reply import Reply, bad_gateway
 from proxy.origin.sigv4 import canonical_query, encode_component
 
@@ -35,12 +36,15 @@ class UnclearNotFoundError(OriginError):
 
 
 class Client:
-    def __init__(self, settings: OriginSettings, via: str) -> None:
+    def __init__(
+        self, settings: OriginSettings, via: str, policy: RetryPolicy | None = None
+    ) -> None:
         self.url = settings.url or _GOOGLE
         self.credentials = Credentials(settings)
         self._address = urlsplit(self.url)
         self._headers = [("Host", self._address.netloc), ("Via", f"1.1 {via}")]
         self._retries = settings.retries
+        self._policy = policy or RetryPolicy(settings.retries)
         self._pool = Pool(settings)
 
     async def send(
@@ -85,6 +89,7 @@ class Client:
             reply = await self._exchange(method, target, headers, body)
         if reply.status < 300 or (reply.status, method) == (UPLOAD_GOES_ON, "PUT"):
             return reply
+        self._policy.note(reply.status)
         with closing(reply):
             raise await _error_in(reply)
 

@@ -27,6 +27,7 @@ from proxy.origin.gcs.client import Client, UnclearNotFoundError, bucket_path, o
 from proxy.origin.gcs.resources import Bucket, Buckets, Object, Objects, precondition
 from proxy.origin.protocol import Download, ObjectRef
 from proxy.origin.ranges import ByteRange
+from proxy.origin.retry_policy import RetryPolicy
 from proxy.origin.s3.download import S3Download, stated_size
 from proxy.origin.s3.reply import Reply, bad_gateway
 
@@ -37,8 +38,10 @@ _RECENT_BLOBS = 256
 
 
 class GcsOrigin(CloudOrigin):
-    def __init__(self, settings: OriginSettings, via: str) -> None:
-        super().__init__(Gcs(Client(settings, via)))
+    def __init__(
+        self, settings: OriginSettings, via: str, policy: RetryPolicy | None = None
+    ) -> None:
+        super().__init__(Gcs(Client(settings, via, policy)))
 
 
 class Gcs:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from proxy.config.settings import OriginSettings
 from proxy.errors import BrokenBodyError, OriginError
 from proxy.origin.http.pool import Exchange, ExchangeError, Pool
+from proxy.origin.retry_policy import RetryPolicy
 from proxy.origin.s3.endpoint import Endpoint
 from proxy.origin.s3.identity import Identity, IdentityKeeper
 from proxy.origin.s3.recent import RecentBuckets
@@ -21,10 +22,13 @@ _EXPIRED_CODES = ("ExpiredToken", "TokenRefreshRequired", "InvalidToken")
 
 
 class Client:
-    def __init__(self, settings: OriginSettings, via: str) -> None:
+    def __init__(
+        self, settings: OriginSettings, via: str, policy: RetryPolicy | None = None
+    ) -> None:
         self.endpoint = Endpoint(settings.url)
         self.via = f"1.1 {via}"
         self.retries = settings.retries
+        self.policy = policy or RetryPolicy(settings.retries)
         self._pool = Pool(settings)
         self._identities = IdentityKeeper(settings)
         self._regions: RecentBuckets[str] = RecentBuckets()
@@ -102,6 +106,7 @@ class Client:
     ) -> Reply:
         reply = Reply(await self._exchange(request, identity, region, pooled=pooled))
         if reply.status >= 300:
+            self.policy.note(reply.status)
             try:
                 with suppress(BrokenBodyError):  # the status stands without the body
                     await reply.peek()

@@ -18,6 +18,7 @@ from proxy.origin.protocol import (
     Pages,
 )
 from proxy.origin.ranges import ByteRange
+from proxy.origin.retry_policy import RetryPolicy
 from proxy.origin.s3.client import Client
 from proxy.origin.s3.download import S3Download, stated_size
 from proxy.origin.s3.headers import end_to_end, strong_etag
@@ -39,8 +40,14 @@ _CHECKSUM_PAUSE = 3600.0
 class S3Origin:
     """Make it inside the running loop. `via` is this proxy's name in the Via header."""
 
-    def __init__(self, settings: OriginSettings, via: str, client: Client | None = None) -> None:
-        self._client = client or Client(settings, via)
+    def __init__(
+        self,
+        settings: OriginSettings,
+        via: str,
+        client: Client | None = None,
+        policy: RetryPolicy | None = None,
+    ) -> None:
+        self._client = client or Client(settings, via, policy)
         self._via = ("Via", self._client.via)
         self._no_checksums_until: RecentBuckets[float] = RecentBuckets()
 

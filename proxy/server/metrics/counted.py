@@ -18,6 +18,7 @@ from proxy.cache.buckets.traffic import (
 from proxy.counters import Series
 from proxy.jobs.jobs import JOBS_ENDED
 from proxy.jobs.record import State
+from proxy.origin.hedger import HEDGES
 from proxy.server.http.request_log import CUT_OFF, ERRORS
 from proxy.server.metrics.meter import BOUNDS, ORIGIN_ERRORS, WAITED_MICROSECONDS, WAITS
 
@@ -41,6 +42,7 @@ _FAMILIES = {
     UNREAD_LISTINGS: _Family((), "Listings that were relayed but could not be parsed.", [()]),
     ERRORS: _Family(("class",), "Requests that failed.", [("4xx",), ("5xx",), (CUT_OFF,)]),
     ORIGIN_ERRORS: _Family(("origin", "class"), "Requests to an origin that failed, 404 apart."),
+    HEDGES: _Family(("origin", "operation", "outcome"), "Reads that an origin was late to answer."),
     JOBS_ENDED: _Family(("kind", "state"), "Jobs that ended.", [*product(JOB_KINDS, _ENDINGS)]),
 }
 
