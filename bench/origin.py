@@ -1,12 +1,14 @@
 """A stand-in for S3's reads, listings and uploads, cheap enough to share the load's core.
 
-It runs as `python -m bench.origin PORT DELAY BANDWIDTH [shared] [tls=PORT:PEM]`, serves the objects of
-`bench.objects`, and reports what it has served at /_/counters.
+It runs as `python -m bench.origin PORT DELAY BANDWIDTH [shared] [tls=PORT:PEM]
+[slow=SHARE:SECONDS]`, serves the objects of `bench.objects`, and reports what it has served at
+/_/counters. With `slow`, that share of its answers about objects comes so much later.
 """
 
 import asyncio
 import base64
 import json
+import random
 import re
 import ssl
 import sys
@@ -114,10 +116,22 @@ class Link:
         await asyncio.sleep(self.free_at - time.monotonic())
 
 
+@dataclass(frozen=True)
+class Tail:
+    """A `share` of the answers, picked at random, takes `seconds` longer."""
+
+    share: float = 0
+    seconds: float = 0
+
+    def draw(self) -> float:
+        return self.seconds if self.share and random.random() < self.share else 0
+
+
 class Connection(asyncio.Protocol):
     """Answers one client's requests in turn."""
 
-    def __init__(self, counters: Counters, delay: float, link: Link) -> None:
+    def __init__(self, counters: Counters, delay: float, link: Link, tail: Tail) -> None:
+        self._tail = tail
         self._counters = counters
         self._delay = delay
         self._link = link
@@ -181,8 +195,8 @@ class Connection(asyncio.Protocol):
             return
         self._counters.gets += method == "GET"
         self._counters.heads += method == "HEAD"
-        if self._delay:
-            await asyncio.sleep(self._delay)
+        if delay := self._delay + self._tail.draw():
+            await asyncio.sleep(delay)
         reply = read_object(item, headers)
         self._transport.write(reply.head())
         if method == "GET":
@@ -227,12 +241,14 @@ class Connection(asyncio.Protocol):
                 await self._send([part])
 
 
-async def serve(port: int, delay: float, bandwidth: int, *, shared: bool, tls: str = "") -> None:
+async def serve(
+    port: int, delay: float, bandwidth: int, *, shared: bool, tail: Tail, tls: str = ""
+) -> None:
     counters = Counters()
     common = Link(bandwidth) if shared else None
     listen = partial(
         asyncio.get_running_loop().create_server,
-        lambda: Connection(counters, delay, common or Link(bandwidth)),
+        lambda: Connection(counters, delay, common or Link(bandwidth), tail),
         "127.0.0.1",
         backlog=1024,
     )
@@ -248,4 +264,8 @@ async def serve(port: int, delay: float, bandwidth: int, *, shared: bool, tls: s
 if __name__ == "__main__":
     _, port, delay, bandwidth, *flags = sys.argv
     tls = next((flag.removeprefix("tls=") for flag in flags if flag.startswith("tls=")), "")
-    uvloop.run(serve(int(port), float(delay), int(bandwidth), shared="shared" in flags, tls=tls))
+    slow = [flag.removeprefix("slow=").split(":") for flag in flags if flag.startswith("slow=")]
+    tail = Tail(*map(float, slow[0])) if slow else Tail()
+    uvloop.run(
+        serve(int(port), float(delay), int(bandwidth), shared="shared" in flags, tail=tail, tls=tls)
+    )

@@ -18,7 +18,7 @@ import trustme
 from bench.checks import BenchError, find_tool
 from bench.machine import LOAD_CORE, SERVER_CORE
 from bench.objects import GIB, Object
-from bench.origin import Counters
+from bench.origin import Counters, Tail
 from bench.processes import Server, free_port, listening, running, unpaced_listener
 from bench.rounds import Plan
 from bench.seed import seed
@@ -27,14 +27,17 @@ ROOMY_CACHE = 16 * GIB
 
 
 @contextmanager
-def origin(delay: float = 0, bandwidth: int = 0, *, shared: bool = False) -> Iterator[Server]:
+def origin(
+    delay: float = 0, bandwidth: int = 0, *, shared: bool = False, slow: Tail | None = None
+) -> Iterator[Server]:
     """An origin `delay` seconds away, which gives each connection `bandwidth` bytes a second.
 
-    If it is `shared`, they have that much between them.
+    If it is `shared`, they have that much between them. `slow` holds some answers back.
     """
     port = free_port()
     command = [sys.executable, "-m", "bench.origin", str(port), str(delay), str(bandwidth)]
     command += ["shared"] if shared else []
+    command += [f"slow={slow.share}:{slow.seconds}"] if slow else []
     with listening("direct", command, port, LOAD_CORE) as server:
         yield server
 
