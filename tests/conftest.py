@@ -9,6 +9,7 @@ import pytest
 from proxy.cli.demo.seaweed import running_seaweed
 from proxy.origin.http.connection import Connection
 from tests.support.certificates import make_certificates
+from tests.support.lateness import Lateness
 from tests.support.scripted import ScriptedOrigin
 from tests.support.seaweed import empty_bucket, temporary_bucket
 from tests.support.world import World
@@ -52,6 +53,12 @@ def only_stalls_time_out(scripted, monkeypatch):
             self._expire_in(self._timeout)
 
     monkeypatch.setattr(Connection, "_on_timer", if_stalled)
+
+
+@pytest.fixture
+def lateness(monkeypatch):
+    """List this fixture before any that makes a `World`."""
+    return Lateness(monkeypatch)
 
 
 @pytest.fixture(scope="session")

@@ -101,10 +101,11 @@ class Hedger:
         self._on_time[race] = None
         if self._timer is None:
             self._set_timer(race)
-        is_won = False
+        is_won = is_answered = False
         try:
             try:
                 answer = await attempt()
+                is_answered = True
             finally:
                 race.is_open = False
                 self._on_time.pop(race, None)
@@ -118,7 +119,8 @@ class Hedger:
             is_won = True
             answer = race.second.result()
         except OriginError as error:
-            if race.second is None or _is_answer(error):
+            is_answered = _is_answer(error)
+            if is_answered or race.second is None:
                 raise
             await asyncio.wait([race.second])
             if not (is_won := _has_answer(race.second)):
@@ -129,8 +131,8 @@ class Hedger:
                 self._count("won" if is_won else "lost")
                 if not is_won:
                     _abandon(race.second, discard)
-        if instead is None:
-            self._answered_after(self._loop.time() - race.began_at)
+            if instead is None and (is_answered or is_won):
+                self._answered_after(self._loop.time() - race.began_at)
         return answer
 
     def _answered_after(self, seconds: float) -> None:

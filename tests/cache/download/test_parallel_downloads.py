@@ -7,6 +7,7 @@ from collections import Counter
 import pytest
 
 from proxy.cache.download.resumable import ResumableDownload
+from tests.support.lateness import HEDGING
 from tests.support.payloads import checksum_headers, payload
 from tests.support.script import Gate, IgnoreRange, ShortBody, Status, WrongChecksum
 from tests.support.waiting import wait_until
@@ -176,3 +177,36 @@ def test_a_download_that_ends_early_hangs_up_on_every_part(world):
     gate.wait_until_reached()
     reader.close()
     wait_until(gate.caller_has_left, "the part is given up")
+
+
+@pytest.mark.parametrize("changes", [False, True], ids=["same", "changed"])
+def test_a_front_part_that_stalls_is_hedged(lateness, world, changes):
+    world.restart(origin=HEDGING | {"parallel_ranges": 2})
+    slow_down(world)
+    first_part = world.origin.hold_body(at=BLOCK)
+    stalled = world.origin.hold_body(at=BLOCK, nth=2)
+    others = [world.origin.hold_request(method="GET", nth=nth) for nth in (3, 4)]
+    reader = world.begin_get("key")
+    stalled.wait_until_reached()
+    first_part.release()
+    others[0].wait_until_reached()
+    start, last = map(int, world.origin.calls[1].headers["Range"][6:].split("-"))
+    wait_until(lambda: WAITING_AT["key"] >= start + BLOCK, "the stalled part's bytes have come")
+    others[0].release()
+    wait_until(lambda: world.origin.calls[2].finished, "the part behind it has come")
+    world.catch_up()
+    if changes:
+        world.put("key", BODY[::-1])
+    wait_until(lateness.strike, "the reader waits for the front part")
+    others[1].wait_until_reached()
+    assert world.origin.calls[3].headers["Range"] == f"bytes={start + BLOCK}-{last}"
+    others[1].release()
+    if changes:
+        wait_until(lambda: world.origin.calls[3].finished, "the hedge is refused")
+        stalled.release()
+        response = reader.finish()
+        assert not response.complete
+        assert BODY.startswith(response.body)
+    else:
+        assert reader.finish().served[1] == BODY
+        wait_until(stalled.caller_has_left, "the stalled connection is closed")
