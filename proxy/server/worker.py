@@ -77,11 +77,10 @@ async def _open_cache(
             policy = RetryPolicy(section.retries)
             origin = make(section, state.via, policy=policy)
             limited = LimitedOrigin(origin, origin_limits, Meter(traffic.tally, name))
-            if not section.hedge_percent:
-                return limited
             # Outermost, so that a hedge is limited and metered like any other request.
             hedger = partial(Hedger, section, policy, traffic.tally)
-            return HedgedOrigin(limited, heads=hedger((name, "head")), gets=hedger((name, "get")))
+            hedged = HedgedOrigin(limited, heads=hedger((name, "head")), gets=hedger((name, "get")))
+            return hedged if section.hedge_percent else limited  # its metrics exist either way
 
         origins = Registry(settings, build)
         stack.push_async_callback(origins.close)
