@@ -21,10 +21,12 @@ from proxy.server.ais.names import BucketName
 from proxy.server.ais.properties import BucketProperties
 from proxy.server.ais.reads import read_object
 from proxy.server.ais.writes import delete_object, put_object
+from proxy.server.batch.reply import Batches
 from proxy.server.http.target import AIS_PREFIX, check_key_length, decode, snapshot_in
 from proxy.server.relay.upload import invite_body
 
 _CLUSTER_PATH = f"{AIS_PREFIX}/cluster"
+_BATCH_PATH = re.compile(f"{AIS_PREFIX}/ml/moss(?:/([^/]*))?")
 _BUCKET_PATH = re.compile(f"{AIS_PREFIX}/buckets/([^/]+)()")
 _OBJECT_PATH = re.compile(f"{AIS_PREFIX}/objects/([^/]+)/(.+)")
 _OBJECT_ROUTES = {
@@ -42,6 +44,7 @@ class AisApi:
         self._cache = cache
         self._gate = gate
         self._status = JobStatus(jobs)
+        self._batches = Batches(cache)
         self._properties = BucketProperties(cache.buckets)
         self._actions: dict[tuple[str, str], Action] = {
             ("GET", "list"): Listing(cache).page,
@@ -63,6 +66,8 @@ class AisApi:
                 raise unsupported(f"the header {header!r} in AIStore's API")
         if path == _CLUSTER_PATH:
             return await self._status.handle(call)
+        if match := _BATCH_PATH.fullmatch(path):
+            return await self._batches.handle(call, decode(match[1] or ""))
         match = _OBJECT_PATH.fullmatch(path) or _BUCKET_PATH.fullmatch(path)
         if not match:
             raise unsupported(f"{message.method} {message.path!r}")

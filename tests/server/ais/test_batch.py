@@ -1,0 +1,64 @@
+"""GetBatch, with AIStore's own SDK in front of a real store."""
+
+import random
+
+import pytest
+from aistore.sdk.errors import AISError
+
+OBJECTS = {
+    "small": b"hello",
+    "empty": b"",
+    "block": random.Random(1).randbytes(512),
+    "medium": random.Random(2).randbytes(100_000),
+    "large": random.Random(3).randbytes(1_500_001),
+    "folder/é 猫+%2F?.bin": b"not ASCII",
+    "long/" + "n" * 200: b"a long name",
+}
+
+
+@pytest.fixture
+def filled(put):
+    for key, body in OBJECTS.items():
+        put(key, body)
+
+
+@pytest.mark.parametrize("streamed", [True, False])
+@pytest.mark.parametrize("mime", [".tar", ".tgz", ".tar.gz", ".zip"])
+def test_entries_come_in_order_cold_and_warm(ais, bucket, filled, mime, streamed):
+    keys = [*OBJECTS, "large", "small"]
+    for _ in ("cold", "warm"):
+        batch = ais.batch(keys, bucket, output_format=mime, streaming_get=streamed)
+        found = [(out.obj_name, out.size, body) for out, body in batch.get()]
+        assert found == [(key, len(OBJECTS[key]), OBJECTS[key]) for key in keys]
+
+
+@pytest.mark.parametrize("streamed", [True, False])
+def test_a_missing_entry_is_marked_or_fails_the_batch(ais, bucket, filled, streamed):
+    keys = ["small", "absent", "empty"]
+    found = ais.batch(keys, bucket, streaming_get=streamed).get()
+    marks = [(bool(out.err_msg), body) for out, body in found]
+    assert marks == [(False, b"hello"), (True, b""), (False, b"")]
+    with pytest.raises(AISError, match=r"STATUS:404.*/absent"):
+        ais.batch(keys, bucket, streaming_get=streamed, cont_on_err=False).get()
+
+
+@pytest.mark.parametrize("streamed", [True, False])
+def test_ranges_are_exact_and_opaque_comes_back(ais, bucket, filled, streamed):
+    large = OBJECTS["large"]
+    for _ in ("cold", "warm"):
+        batch = ais.batch(streaming_get=streamed)
+        batch.add(bucket.object("large"), start=70_000, length=10, opaque=b"\xff\x00id")
+        batch.add(bucket.object("large"), start=5, length=-1)
+        batch.add(bucket.object("small"), length=2)
+        batch.add(bucket.object("empty"), length=-1)
+        outs, bodies = zip(*batch.get(), strict=True)
+        assert bodies == (large[70_000:70_010], large[5:], b"he", b"")
+        assert (outs[0].opaque, outs[0].bucket) == (b"\xff\x00id", bucket.name)
+
+
+@pytest.mark.parametrize(("start", "length"), [(3, 3), (5, -1), (9, 1)])
+def test_a_range_that_does_not_fit_is_never_clamped(ais, bucket, filled, start, length):
+    for _ in ("cold", "warm"):
+        with pytest.raises(AISError, match=r"STATUS:416.*/small"):
+            ais.batch(bucket=bucket).add("small", start=start, length=length).get()
+        bucket.object("small").get_reader().read_all()
