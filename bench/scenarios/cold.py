@@ -1,6 +1,7 @@
 """Reads of objects that the cache has never seen."""
 
 import random
+import time
 import uuid
 from collections.abc import Iterator
 from dataclasses import replace
@@ -72,9 +73,9 @@ def _small_turn(origin: Server, server: Server, size: int) -> Turn:
     client.read(server, _unseen(size, 256), 64)
     machine.touch_page_cache(min(size * 10_000, 512 * MIB))
     objects = _unseen(size, 64)
-    with wrk.numbered(server, objects, 64, in_order_from=0) as load:
-        with servers.counting(origin) as served:
-            turn = replace(load, numbering=[10**7, 0]).run(1.5)
+    with wrk.load(server, objects[:1], 64) as load, servers.counting(origin) as served:
+        turn = replace(load, numbering=[10**7, 0]).run(1.5)
+        time.sleep(0.3)  # for the reads that wrk left unfinished
     if served.gets < turn.requests:
         raise BenchError(f"{server.name} answered reads that were to be cold from its cache")
     with servers.counting(origin) as served:
