@@ -4,7 +4,6 @@ A draft is an entry under the empty key, which no read can name. So it is charge
 recovered like any other, and becomes the object's entry by a change of name.
 """
 
-import asyncio
 import contextlib
 
 from proxy.errors import DiskError
@@ -59,7 +58,7 @@ class Draft:
             self._store.catalog.refresh(self._entry)
             if self._entry.gone:  # its space is no longer reserved
                 raise NoRoomError
-            self._sums |= await asyncio.to_thread(self._writer.write, data)
+            self._sums |= await self._store.block_writers.run(self._writer.write, data)
             self.length += len(data)
             if len(self._sums) >= PAGE_BLOCKS:
                 await self._store.set_blocks(self._entry, self._sums)

@@ -13,6 +13,7 @@ from proxy.origin.ranges import Span
 from proxy.store.blocks import BlockReader, DamagedBlockError
 from proxy.store.disk.files import BlockFile, Extent, Piece
 from proxy.store.disk.health import DISK_FAILURES, Health
+from proxy.store.disk.threads import DiskThreads
 from proxy.store.eviction.prefetched import Prefetched
 from proxy.store.index import changes, space, superseding
 from proxy.store.index.catalog import SMALL_BODY, Catalog
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _KEYS_A_CHANGE = 64
+_BLOCK_WRITERS = 8
 
 
 class Store:
@@ -41,6 +43,7 @@ class Store:
         self.catalog = Catalog(volume, self.health)
         self.blocks = BlockReader(volume.files)
         self.lookahead = Lookahead(volume)
+        self.block_writers = DiskThreads(_BLOCK_WRITERS, "disk-writer", niceness=0)
         self._writer = Writer(volume)
 
     async def close(self) -> None:
@@ -50,6 +53,8 @@ class Store:
         with contextlib.suppress(OSError):
             if self.has_lost_index(self.volume.shared.cells[Cell.INDEX_GENERATION]):
                 self.volume.shut_index()  # so that the stop does not pass for a clean one
+        self.block_writers.stop()
+        await asyncio.to_thread(self.block_writers.join)
         await self.lookahead.close()
         await self._writer.close()
         self.catalog.close()

@@ -138,7 +138,7 @@ class Fill:
         while (self._readers or not self.entry.gone) and (chunk := await self._parallel.read()):
             await self._room.cover(self._written + len(chunk))
             self._touched = self._written + len(chunk)
-            sums = await asyncio.to_thread(self._write, writer, chunk)
+            sums = await self._store.block_writers.run(self._write, writer, chunk)
             self._unrecorded |= sums
             self._written += len(chunk)
             if self._unrecorded and self._recording is None:

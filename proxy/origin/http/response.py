@@ -1,5 +1,7 @@
 """One response, put together from a connection's bytes. No I/O."""
 
+import ctypes
+
 import httptools
 
 from proxy.origin.protocol import Chunk
@@ -10,6 +12,12 @@ RawHeaders = list[tuple[bytes, bytes]]
 _MAX_HEAD_BYTES = 2**17
 # How far a download runs ahead of its reader. Fills are the cheaper for taking this much at once.
 READ_AHEAD_BYTES = 2**21
+
+# `bytearray(n)` fills itself with zeros, which is a sixteenth of a large download's work. No byte
+# of such a buffer is handed on before it has been received into.
+_unzeroed = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
+    ("PyByteArray_FromStringAndSize", ctypes.pythonapi)
+)
 
 
 class MalformedResponseError(Exception):
@@ -50,7 +58,7 @@ class Response:
             self._close_room()
             if self.complete or (self._remaining or 0) < READ_AHEAD_BYTES // 4:
                 return None
-            self._room = memoryview(bytearray(min(self._remaining or 0, READ_AHEAD_BYTES)))
+            self._room = memoryview(_unzeroed(None, min(self._remaining or 0, READ_AHEAD_BYTES)))
         return self._room[self._room_used :]
 
     def room_filled(self, count: int) -> None:

@@ -16,9 +16,10 @@ _Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 
 
 class DiskThreads:
-    def __init__(self, most: int, name: str) -> None:
+    def __init__(self, most: int, name: str, niceness: int = 10) -> None:
         self._most = most
         self._name = name
+        self._niceness = niceness
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
         self._unsettled = 0
@@ -49,7 +50,7 @@ class DiskThreads:
 
     def _serve(self) -> None:
         with contextlib.suppress(OSError):
-            os.nice(10)  # on Linux, for this thread alone: the loop then need not wait for a core
+            os.nice(self._niceness)  # on Linux, for this thread alone, so that the loop comes first
         while job := self._jobs.get():
             self._do(*job)
             del job  # it may hold an open file

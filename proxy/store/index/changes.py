@@ -12,7 +12,7 @@ from proxy.store.index.transaction import Transaction, UnfinishedError
 from proxy.store.model import block_sums, write_fence
 from proxy.store.model.block_sums import ABSENT, RESERVED, BlockEditor
 from proxy.store.model.description import Description
-from proxy.store.model.entry import BY_NAME, COLUMNS, Entry, Row, block_sum, seal
+from proxy.store.model.entry import BY_NAME, Entry, Row, block_sum, seal
 
 _DROP_BATCH = space.SLICE
 # Entries that have no bytes yet evict nothing, unless their rows come to more than this. The part
@@ -23,7 +23,7 @@ _INSERT = f"""
     INSERT INTO entries (
         bucket, key, version_id, size, lines, whole_lines, checksum_lines, facts, seal, source,
         block_size, sums, stored, charge, cached_at, checked_at, fresh, doubted, used_at, pinned
-    ) VALUES ({", ".join("?" * 20)}) RETURNING {COLUMNS}
+    ) VALUES ({", ".join("?" * 20)})
 """
 
 _ROWS = "SELECT id, key, version_id FROM entries WHERE bucket = ? AND"
@@ -76,11 +76,12 @@ def insert(
     if not space.make_room(transaction, needed, claim):
         return None
 
-    identity = (*ref, *description.columns, seal(ref, description), source)
-    holdings = (block_size, sums, stored, charge := space.disk_cost(stored))
+    content_columns = (*description.columns, seal(ref, description), source, block_size, sums)
+    charge, checks = space.disk_cost(stored), (sent_at, int(fresh), _doubt(transaction, report))
     now, tick = volume.shared.now(), volume.recency.now + 1
-    history = (now, sent_at, fresh, _doubt(transaction, report), tick)
-    row: Row = db.execute(_INSERT, (*identity, *holdings, *history, is_pinned)).fetchone()
+    values = (*ref, *content_columns, stored, charge, now, *checks, tick, is_pinned)
+    # As `COLUMNS` has it. RETURNING would cost as much as the insertion.
+    row: Row = (db.execute(_INSERT, values).lastrowid, *content_columns, stored, 0, *checks)
     volume.policy.on_insert(row[0], ref)
     if prefetched:
         prefetched.add(row[0], 0 if is_pinned else charge)
@@ -93,7 +94,7 @@ def insert(
         file.write(0, content)
     else:
         file.set_length(size)
-    return row, transaction.changed(ref)
+    return row, transaction.changed(ref, row)
 
 
 def reserve(transaction: Transaction, entry: Entry, wanted: range, claim: space.Claim) -> bool:

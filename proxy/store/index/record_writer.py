@@ -28,6 +28,7 @@ _REST_SECONDS = 1.0
 _RETRY_SECONDS = 10.0  # when there was no room, or the disk failed
 
 _ROWS = f"SELECT {COLUMNS}, bucket, key, version_id FROM entries"
+_ROW_BY_NAME = f"{_ROWS} WHERE {BY_NAME}"
 # Skip rows that a damaged index cannot find by name: a write would never withdraw their records.
 _NEXT_ROWS = f"""
     {_ROWS} AS this WHERE id < ? AND id = (
@@ -43,8 +44,10 @@ def post_changed(transaction: Transaction) -> None:
     """Call it after the commit, and before the index's lock is let go."""
     if transaction.volume.records.are_kept and transaction.changed_refs:
         with contextlib.suppress(*DISK_FAILURES):
-            query, db = f"{_ROWS} WHERE {BY_NAME}", transaction.db
-            rows = [row for ref in transaction.changed_refs for row in db.execute(query, ref)]
+            rows: list[Row] = []
+            for ref in transaction.changed_refs:
+                row = transaction.known_rows.get(ref)
+                rows += [row + ref] if row else transaction.db.execute(_ROW_BY_NAME, ref)
             _post(transaction, rows)
 
 

@@ -19,6 +19,9 @@ NAME_COST = 64  # a file's place in its folder
 _FIXED_COST = 2**16
 # Small-object records are posted after a commit, so a claim leaves room for a whole batch of them.
 _ROOM_FOR_RECORDS = MOST_CHANGES * MAX_RECORD_BYTES
+# More than a transaction's changes add to the index. Further than this from the cap, they share one
+# count of the free room.
+_SLACK = 2**24
 # Where the disk is the limit, this share of it is left free, up to this many bytes.
 _DISK_MARGIN, _MAX_DISK_MARGIN = 1 / 16, 2**28
 # A prefetch that cannot fit an object calls the cache full if it has less than this share left.
@@ -65,8 +68,13 @@ def make_room(transaction: Transaction, needed: int, claim: Claim) -> bool:
 
     Raises `UnfinishedError` after a slice of evictions.
     """
+    may_just_take = not (claim.prefetched and claim.prefetched.promised)
+    transaction.sure_room -= max(needed, 0)
+    if may_just_take and transaction.sure_room > 0:
+        return True
     excess = needed - _spare_room(transaction)
-    if excess <= 0 and not (claim.prefetched and claim.prefetched.promised):
+    transaction.sure_room = -excess - _SLACK
+    if may_just_take and excess <= 0:
         return True
     if not (claim.is_admitted or admit(transaction, needed, claim)):
         return False

@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Iterator
 
 from proxy.origin.protocol import ObjectRef
 from proxy.store.disk.files import FOLDER_BITS, BlockFile
+from proxy.store.model.entry import Row
 from proxy.store.volume import Volume
 
 # Changes that queue up share a commit, up to this many, so that no worker keeps the lock long.
@@ -28,6 +29,8 @@ class Transaction:
         self.id: int = next(_ids)
         self.db = db
         self.volume = volume
+        self.known_rows: dict[ObjectRef, Row | None] = {}
+        self.sure_room = 0  # bytes that are free for certain, with no need to count again
         self._changed: dict[ObjectRef, int] = {}
         self._created: list[int] = []
         self._has_savepoint = False
@@ -35,12 +38,16 @@ class Transaction:
         self._folders_to_prune: set[int] = set()
         self._callbacks: list[Callable[[], None]] = []
 
-    def changed(self, ref: ObjectRef) -> int:
-        """Have every worker read this object's row again. Returns the stamp that will say so."""
+    def changed(self, ref: ObjectRef, row: Row | None = None) -> int:
+        """Have every worker read this object's row again. Returns the stamp that will say so.
+
+        `row` is the row as it now is, if the caller has it.
+        """
         self.volume.shared.slot(ref)  # a name that cannot be stamped must fail now, and not later
         stamp = self.volume.validity.before_commit(ref)
         self._changed.pop(ref, None)  # of two changes in one slot, the later must be stamped last
         self._changed[ref] = stamp
+        self.known_rows[ref] = row
         return stamp
 
     @property
@@ -95,6 +102,8 @@ class Transaction:
     def undo_to_savepoint(self) -> None:
         """A file that was deleted since then stays so, and its row is a miss."""
         self.db.execute("ROLLBACK TO change")
+        self.known_rows.clear()
+        self.sure_room = 0
         created, callbacks = self._savepoint
         self._delete_created(created)
         del self._callbacks[callbacks:]
