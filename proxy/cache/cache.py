@@ -106,8 +106,9 @@ class Cache:
         bucket, catalog = self.views.get(ref.bucket, snapshot), self.store.catalog
         if bucket.snapshot and bucket.snapshot.covers(ref.key):
             record = None if bucket.properties.checksum_warm_get else catalog.small_record(ref)
-            named = bucket.snapshot.find(ref.key) if record else None
-            serves = record and named and self._validity.holds_frozen(record, bucket, named)
+            if record is None or record.source != bucket.source:
+                return None
+            serves = bucket.snapshot.is_held_by(ref.key, record.id, record.size, record.etag)
             return record if serves else None
         record = None if bucket.always_checks else catalog.small_record(ref)
         return record if record and self._validity.allows_plain_hit(record, bucket) else None

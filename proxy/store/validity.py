@@ -45,7 +45,7 @@ from proxy.freshness.properties import Properties
 from proxy.origin.protocol import ObjectRef
 from proxy.store.model.entry import Entry
 from proxy.store.shared.memory import NAME_SLOTS, Cell, Shared
-from proxy.store.small.records import SmallRecord, SmallRecords
+from proxy.store.small.records import SmallRecords
 from proxy.store.snapshots.model import FrozenObject
 
 # The stamp of something that is good for the present moment only. No slot ever holds it.
@@ -119,9 +119,9 @@ class Validity:
         return self.is_settled(copy, bucket)
 
     @staticmethod
-    def holds_frozen(copy: Entry | SmallRecord, bucket: Rules, frozen: FrozenObject) -> bool:
+    def holds_frozen(copy: Entry, bucket: Rules, frozen: FrozenObject) -> bool:
         """An ETag promises nothing outside the store that gave it, so the source counts too."""
-        etag = copy.facts.attributes.etag if isinstance(copy, Entry) else copy.etag
+        etag = copy.facts.attributes.etag
         return copy.source == bucket.source and frozen.is_held_by(copy.size, etag)
 
     @staticmethod

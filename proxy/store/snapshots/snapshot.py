@@ -1,6 +1,7 @@
 """Reading one snapshot. It is a SQLite file that never changes, and is never read whole."""
 
 import contextlib
+import mmap
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
@@ -22,6 +23,9 @@ CREATE TABLE objects (
 ) WITHOUT ROWID;
 CREATE TABLE info (json BLOB NOT NULL);
 """
+
+# How many copies are remembered to match, so that a later epoch's hits need no query.
+_REMEMBERED = 2**21
 
 _FIND = "SELECT * FROM objects WHERE key = ?"
 # A page is one JSON value, so that a thread lets go of the GIL once and not for each row.
@@ -60,6 +64,7 @@ class Snapshot:
             (document,) = self._for_keys.execute("SELECT json FROM info").fetchone()
             self.info = msgspec.json.decode(document, type=SnapshotInfo)
         self.covers = self.info.covers
+        self._held_by = memoryview(mmap.mmap(-1, 8 * _REMEMBERED, mmap.MAP_PRIVATE)).cast("q")
 
     def __del__(self) -> None:
         for db in self._connections:
@@ -73,6 +78,16 @@ class Snapshot:
         except sqlite3.Error as error:
             raise self._failure(error) from error
         return FrozenObject(*rows[0]) if rows else None
+
+    def is_held_by(self, key: str, entry_id: int, size: int, etag: str | None) -> bool:
+        """Whether this cached copy is the key's version. An entry's bytes never change."""
+        slot = entry_id % _REMEMBERED
+        if self._held_by[slot] != entry_id:
+            frozen = self.find(key)
+            if frozen is None or not frozen.is_held_by(size, etag):
+                return False
+            self._held_by[slot] = entry_id
+        return True
 
     def find_all(self, keys: Sequence[str]) -> dict[str, FrozenObject]:
         """Of up to some hundreds of keys. May block."""
