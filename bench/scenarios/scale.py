@@ -34,7 +34,7 @@ def scale(plan: Plan) -> Iterator[Figure]:
         TemporaryDirectory(prefix="bench-scale-") as full,
     ):
         with ThreadPoolExecutor(1) as pool:
-            filling = pool.submit(_fill, nginx, objects)
+            filling = pool.submit(fill, nginx, objects)
             seed(Path(full), servers.ROOMY_CACHE, origin, objects)
             filling.result()
         os.sync()
@@ -69,7 +69,7 @@ def _beside(values: list[list[float]], peer_name: str) -> tuple[Series, str, Ser
     return Series(values[0]), peer_name, Series(values[1])
 
 
-def _fill(server: Server, objects: list[Object]) -> None:
+def fill(server: Server, objects: list[Object]) -> None:
     done = 0
     while done < len(objects):
         with wrk.numbered(server, objects, CONNECTIONS, in_order_from=done) as load:

@@ -1,9 +1,14 @@
 """GetBatch, with AIStore's own SDK in front of a real store."""
 
+import math
 import random
 
 import pytest
 from aistore.sdk.errors import AISError
+from urllib3.exceptions import ProtocolError
+
+from proxy.server.batch import reply
+from tests.support.script import Status
 
 OBJECTS = {
     "small": b"hello",
@@ -62,3 +67,33 @@ def test_a_range_that_does_not_fit_is_never_clamped(ais, bucket, filled, start, 
         with pytest.raises(AISError, match=r"STATUS:416.*/small"):
             ais.batch(bucket=bucket).add("small", start=start, length=length).get()
         bucket.object("small").get_reader().read_all()
+
+
+@pytest.mark.parametrize("decode_as_stream", [False, True])
+def test_a_reply_too_large_to_hold_is_still_described_first(
+    ais, bucket, filled, monkeypatch, decode_as_stream
+):
+    monkeypatch.setattr(reply, "MAX_AHEAD_BYTES", 1)
+    keys = ["large", "absent", *OBJECTS]
+    batch = ais.batch(keys, bucket, streaming_get=False).add("medium", start=9, length=-1)
+    found = [(out.size, body) for out, body in batch.get(decode_as_stream=decode_as_stream)]
+    wanted = [*(OBJECTS.get(key, b"") for key in keys), OBJECTS["medium"][9:]]
+    assert found == [(len(body), body) for body in wanted]
+
+
+@pytest.mark.parametrize("mime", [".tar", ".tgz", ".zip"])
+def test_the_sdk_raises_on_a_batch_that_fails_between_members(world, connect, mime):
+    world.put("a", bytes(2**20))
+    world.origin.fail(Status(500), key="b", times=math.inf)
+    client = connect(world)
+    found = client.batch(["a", "b"], client.bucket("data", "aws"), output_format=mime).get()
+    with pytest.raises((ProtocolError, RuntimeError)):
+        list(found)
+
+
+def test_the_sdk_s_token_gets_a_batch(make_world, connect):
+    world = make_world(keys={"job": {"access_key": "job", "secret_key": "secret"}})
+    world.put("a", b"hello")
+    client = connect(world, token="job:secret")
+    found = client.batch(["a"], client.bucket("data", "aws")).get()
+    assert [body for _, body in found] == [b"hello"]
