@@ -52,9 +52,16 @@ class Connection:
 
 
 def read(
-    server: Server, objects: Sequence[Readable], connections: int, method: str = "GET"
+    server: Server,
+    objects: Sequence[Readable],
+    connections: int,
+    method: str = "GET",
+    rest: float = 0,
 ) -> Turn:
-    """Read each object once. Signing and connecting are done before the clock starts."""
+    """Read each object once. Signing and connecting are done before the clock starts.
+
+    After each object, its reader waits `rest` seconds, as if working on it.
+    """
     requests = {
         item: boto_requests.build(method, server.port, item.path, item.range)
         for item in set(objects)
@@ -69,6 +76,8 @@ def read(
             if method == "GET":
                 deque(connection.body(item), maxlen=0)
             latencies.append(time.perf_counter() - start)
+            if rest:
+                time.sleep(rest)
         return latencies
 
     with ExitStack() as stack, ThreadPoolExecutor(connections) as pool:

@@ -8,7 +8,7 @@ from functools import partial
 
 from bench import client, jobs, machine, servers, wrk
 from bench.checks import BenchError
-from bench.figures import Figure, Series, at_most_times
+from bench.figures import NO_TARGET, Figure, Series, at_most_times
 from bench.listings import folder
 from bench.objects import ENDING_SIZE, KIB, MIB, dataset
 from bench.rounds import Plan, Turn, interleave
@@ -32,6 +32,8 @@ def beside_a_job(plan: Plan, name: str, request: jobs.Job, seeded: int) -> Itera
         for _ in range(2):
             client.read(warmget, objects, connections=32)
 
+        rates = []
+
         def busy_turn() -> Turn:
             machine.touch_page_cache(256 * MIB)
             with ThreadPoolExecutor(1) as pool:
@@ -41,16 +43,27 @@ def beside_a_job(plan: Plan, name: str, request: jobs.Job, seeded: int) -> Itera
                     turn = reading.result()
             if not job["done"] + job["skipped"]:
                 raise BenchError(f"the job made no headway: {job}")
+            rates.append(job["selected"] / (job["ended_at"] - job["started_at"]))
             return turn
 
         results = interleave(plan, busy_turn, partial(load.run, SECONDS))
     busy, idle = (Series.of(turns, lambda turn: turn.p99 * 1e6) for turns in results)
     yield Figure(f"Warm 4 KiB during {name}, p99, µs", busy, "idle", idle, at_most_times(3))
+    reads = Series([turn.rate for turn in results[0]])
+    yield Figure(
+        f"Pace of {name} beside readers, objects/s", Series(rates), "their reads", reads, NO_TARGET
+    )
 
 
 CASES = {
     "prefetch": partial(
         beside_a_job, name="a prefetch", request=jobs.prefetch(128 * KIB, 1_000_000), seeded=0
+    ),
+    "small-prefetch": partial(
+        beside_a_job,
+        name="a prefetch of 4 KiB objects",
+        request=jobs.prefetch(4 * KIB, 1_000_000),
+        seeded=0,
     ),
     "sync": partial(
         beside_a_job, name="a sync", request=jobs.sync(ENDING_SIZE, SYNCED), seeded=SYNCED

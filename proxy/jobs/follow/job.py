@@ -21,6 +21,8 @@ from proxy.store.shared.followers import name_of
 
 # The window's room is lost to what the cache keeps between epochs, so the default is small.
 _DEFAULT_SHARE, _MOST_BY_DEFAULT = 1 / 8, 2**31
+# In a small cache that would not cover the origin's latency, so it may take up to a quarter.
+_SMALL_CACHE_SHARE, _LEAST_BY_DEFAULT = 1 / 4, 2**23
 _LARGEST_SHARE = 1 / 2
 _MOST_KEYS = 2**15  # in the windows of all jobs together
 # Small objects that may wait for the disk while the next ones download.
@@ -65,7 +67,7 @@ class FollowJob:
         self._search: asyncio.Task[Order | None] | None = None
         self._read_at = time.monotonic()
         size = self._volume.settings.size
-        self._shared_limit = spec.window or min(int(size * _DEFAULT_SHARE), _MOST_BY_DEFAULT)
+        self._shared_limit = spec.window or _default_window(size)
         if self._shared_limit > size * _LARGEST_SHARE:
             self._shared_limit = int(size * _LARGEST_SHARE)
             run.warn(f"The window is cut to {self._shared_limit:,} bytes, half of cache.size.")
@@ -217,3 +219,8 @@ class FollowJob:
         self._run.record.follow = Following(
             window.place, window.lead, window.lead_bytes, self._limits[0], window.unread
         )
+
+
+def _default_window(cache_size: int) -> int:
+    least = min(cache_size * _SMALL_CACHE_SHARE, _LEAST_BY_DEFAULT)
+    return int(max(min(cache_size * _DEFAULT_SHARE, _MOST_BY_DEFAULT), least))
