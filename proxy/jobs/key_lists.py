@@ -1,12 +1,14 @@
 """Uploaded lists of keys, each kept on disk until a job takes it, on whichever worker."""
 
 import asyncio
+import bisect
 import contextlib
 import os
 import re
 import secrets
 import time
 from collections.abc import AsyncIterable, AsyncIterator
+from operator import itemgetter
 from pathlib import Path
 
 import msgspec
@@ -21,6 +23,8 @@ from proxy.store.disk.files import BlockFile
 _ID = re.compile(r"[0-9a-f]{32}-([0-9]{1,18})")  # it ends in the count of keys
 _UNCLAIMED_SECONDS = 3600
 _SLICE_BYTES = 2**13
+_CHUNK_BYTES = 2**16  # longer than any line
+_MARK_BYTES = 2**21
 _MAX_LINE_BYTES = 6 * MAX_KEY_BYTES + 8  # with every byte escaped
 _decode_key = msgspec.json.Decoder(str).decode
 
@@ -30,22 +34,27 @@ class KeyList:
         self.count = count
         self._file: BlockFile | None = file
         self._charge = charge
+        self._marks = [(0, 0)]  # the numbers and offsets of a few keys, where reading can begin
 
     def close(self) -> None:
         self._file = None
         self._charge.set(0)
 
-    async def batches(self) -> Batches[str]:
-        async for lines in _lines(self._chunks()):
-            yield [_decode_key(line) for line in lines]
-
-    async def _chunks(self) -> AsyncIterator[bytes]:
-        offset = 0
+    async def batches(self, start: int = 0) -> Batches[str]:
+        """The keys from the one numbered `start`."""
+        position, offset = self._marks[bisect.bisect(self._marks, start, key=itemgetter(0)) - 1]
         while self._file and (
-            chunk := await asyncio.to_thread(self._file.read, Span(offset, offset + 2**16))
+            chunk := await asyncio.to_thread(self._file.read, Span(offset, offset + _CHUNK_BYTES))
         ):
-            offset += len(chunk)
-            yield chunk
+            if len(chunk) == _CHUNK_BYTES:
+                chunk = chunk[: chunk.rindex(b"\n") + 1]
+            lines = list(filter(bytes.strip, chunk.split(b"\n")))
+            for first in range(max(start - position, 0), len(lines), BATCH):
+                yield [_decode_key(line) for line in lines[first : first + BATCH]]
+                await asyncio.sleep(0)
+            position, offset = position + len(lines), offset + len(chunk)
+            if offset >= self._marks[-1][1] + _MARK_BYTES:
+                self._marks.append((position, offset))
 
 
 class KeyLists:

@@ -3,7 +3,6 @@
 import asyncio
 import itertools
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import NamedTuple
 
 from proxy.cache.buckets.buckets import Buckets
@@ -21,7 +20,7 @@ class Named(NamedTuple):
     total: int
     batches: Batches[str]
     key_list: KeyList | None = None  # to be closed when the job ends
-    from_start: Callable[[], Batches[str]] | None = None  # gives the same batches again
+    batches_from: Callable[[int], Batches[str]] | None = None  # the keys again, from any position
 
 
 Selection = Under | Named
@@ -29,8 +28,8 @@ Selection = Under | Named
 
 async def select(spec: JobSpec, key_lists: KeyLists, buckets: Buckets) -> Selection:
     """Raises `InvalidJobError`. No key is produced before the job asks for it."""
-    if spec.keys is not None:
-        return Named(len(spec.keys), _batched(spec.keys), None, partial(_batched, spec.keys))
+    if (keys := spec.keys) is not None:
+        return Named(len(keys), _batched(keys), None, lambda start: _batched(keys[start:]))
     if spec.key_list is not None:
         key_list = await key_lists.take(spec.key_list)
         return Named(key_list.count, key_list.batches(), key_list, key_list.batches)
@@ -38,7 +37,12 @@ async def select(spec: JobSpec, key_lists: KeyLists, buckets: Buckets) -> Select
     if spec.template not in (None, "*"):
         template = Template(spec.template)
         if template.ranges:
-            return Named(template.count, _batched(template), None, partial(_batched, template))
+            return Named(
+                template.count,
+                _batched(template),
+                None,
+                lambda start: _batched(template.keys_from(start)),
+            )
         prefix = template.head
     if spec.follow:
         raise InvalidJobError("follow needs an order: a list of keys, or a template with a range.")

@@ -34,7 +34,10 @@ class Template:
             check_key(self._key(self.count - 1))  # the longest
 
     def __iter__(self) -> Iterator[str]:
-        return map(self._key, range(self.count))
+        return self.keys_from(0)
+
+    def keys_from(self, start: int) -> Iterator[str]:
+        return map(self._key, range(start, self.count))
 
     def _key(self, position: int) -> str:
         tail = ""

@@ -104,6 +104,22 @@ def test_readers_that_resume_in_mid_epoch_are_found(world, jobs):
     assert sorted(fetched(world)) == keys[:8] + keys[100:124]
 
 
+def test_readers_are_found_again_and_again_in_a_long_uploaded_order(world, jobs):
+    order = [f"{'long/' * 20}{number}" for number in range(60_000)]
+    places = 100, 30_000, 55_000
+    for place in (0, *places):
+        for key in order[place : place + 24]:
+            world.put(key, body_of(key))
+    lines = "\n\n".join(map(json.dumps, order))
+    key_list = world.request("POST", "/_/api/key-lists", body=lines).json()["id"]
+    job_id = jobs.start("prefetch", key_list=key_list, follow=True, window=8 * COST)
+    for place in places:
+        for key in order[place : place + 16]:
+            assert world.get(key).body == body_of(key)
+        assert reach(jobs, job_id, place=place + 16, lead=8)["failed"] == 0
+        assert set(order[place + 16 : place + 24]) <= set(fetched(world))
+
+
 def test_skipped_keys_do_not_clog_the_window(world, jobs):
     keys = dataset(world, 80)
     job_id = follow(jobs, keys)
@@ -135,7 +151,7 @@ def test_a_missing_or_refused_key_fails_alone(world, jobs):
     keys = dataset(world, 4)
     world.origin.fail(Status(403, "AccessDenied"))
     job_id = follow(jobs, [keys[0], "missing", *keys[1:]])
-    reach(jobs, job_id, lead=5)
+    reach(jobs, job_id, lead=3)
     assert world.get("missing").status == 404
     assert [world.get(key).served[0] for key in keys] == ["MISS", "HIT", "HIT", "HIT"]
     assert jobs.wait(job_id)["done"] == 3

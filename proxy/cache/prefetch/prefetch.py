@@ -142,12 +142,23 @@ class Prefetch:
                 # The next download need not wait for the disk.
                 if storing and not await asyncio.shield(storing):
                     raise self._refusal(item)
+                if self._options.staging and fetched.need is Need.NOTHING:
+                    await self._require_still_cached(item)
             except ObjectChangedError as error:
                 if isinstance(error, VersionGoneError) and self._options.bucket.is_frozen(item.key):
                     raise
                 continue
             return fetched
         raise ObjectChangedError
+
+    async def _require_still_cached(self, item: PrefetchItem) -> None:
+        """An eviction may have chosen this copy just before its name was held, and commit later.
+
+        Transactions take turns, so that one is over once an empty change has been made.
+        """
+        await self._store.change(lambda _: None, urgent=False)
+        if not self.has_copy(item):
+            raise ObjectChangedError
 
     async def _attempt(self, item: PrefetchItem) -> tuple[Fetched, Awaitable[Entry | None] | None]:
         request = self._request(item.key)

@@ -44,7 +44,7 @@ _LOST_READS, _LOST_SECONDS = 16, 0.1
 class FollowJob:
     def __init__(self, run: Run) -> None:
         spec, selection = run.spec, run.selection
-        assert isinstance(selection, Named) and selection.from_start and run.seat
+        assert isinstance(selection, Named) and selection.batches_from and run.seat
         self._run, self._seat, self._total = run, run.seat, selection.total
         self._volume = run.cache.store.volume
         if spec.snapshot:
@@ -58,7 +58,7 @@ class FollowJob:
                 bucket, spec.latest, spec.blob_threshold, spec.num_workers, run.pace, self._staging
             )
         )
-        self._order = Order(bucket.name, selection.total, selection.from_start)
+        self._order = Order(bucket.name, selection.total, selection.batches_from)
         self._window = Window(self._on_leave)
         self._fetches, self._marking = Tasks(), Tasks()
         self._spent: list[str] = []
@@ -184,7 +184,7 @@ class FollowJob:
         return True
 
     async def _attempt(self, item: Item) -> None:
-        size = 0
+        size: int | None = None
 
         async def fetch(item: Item) -> None:
             nonlocal size

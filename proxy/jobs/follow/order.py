@@ -15,12 +15,14 @@ _CLOSE_KEYS, _CLOSE_SHARE = 4096, 1 / 16
 
 
 class Order:
-    def __init__(self, bucket: str, total: int, from_start: Callable[[], Batches[str]]) -> None:
-        self.position = 0  # of the next key
+    def __init__(
+        self, bucket: str, total: int, batches_from: Callable[[int], Batches[str]], start: int = 0
+    ) -> None:
+        self.position = start  # of the next key
         self._bucket = bucket
         self._total = total
-        self._from_start = from_start
-        self._batches = from_start()
+        self._batches_from = batches_from
+        self._batches = batches_from(start)
         self._keys: deque[str] = deque()
 
     @property
@@ -40,18 +42,13 @@ class Order:
         """The same order from just after where these names cluster, if that is further on."""
         close = min(_CLOSE_KEYS, max(self._total * _CLOSE_SHARE, 2 * len(names)))
         found: OrderedDict[int, int] = OrderedDict()  # the latest position of each name
-        rest = Order(self._bucket, self._total, self._from_start)
+        rest = Order(self._bucket, self._total, self._batches_from, self.position)
         async with AsyncExitStack() as unless_found:
             unless_found.push_async_callback(rest.close)
             async for keys in rest._batches:
                 start, rest.position = rest.position, rest.position + len(keys)
-                if rest.position <= self.position:
-                    continue
                 for position, key in enumerate(keys, start):
-                    if (
-                        position < self.position
-                        or (name := name_of(self._bucket, key)) not in names
-                    ):
+                    if (name := name_of(self._bucket, key)) not in names:
                         continue
                     found[name] = position
                     found.move_to_end(name)

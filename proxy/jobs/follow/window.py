@@ -27,6 +27,7 @@ class Item:
     name: int
     position: int
     size: int | None = None  # None until its fetch has ended
+    has_failed: bool = False
     read_bytes: int = 0
     read_at: float | None = None
 
@@ -70,10 +71,10 @@ class Window:
         self._waiting[item] = None
         self.fetching += 1
 
-    def settle(self, item: Item, size: int) -> None:
-        """Note the end of a fetch. One that failed has a size of zero."""
+    def settle(self, item: Item, size: int | None) -> None:
+        """Note the end of a fetch. One that failed has no size, but still marks a place."""
         self.fetching -= 1
-        item.size = size
+        item.size, item.has_failed = size or 0, size is None
         if size:
             self._sizes_known += 1
             # It rises at once and falls slowly, since too low a guess overfills the window.
@@ -81,7 +82,7 @@ class Window:
         self._cost += item.cost
         if item in self._waiting:
             self._count_lead(item, 1)
-        elif item not in self._begun or item.read_bytes >= size:
+        elif item not in self._begun or item.read_bytes >= item.size:
             self._leave(item)
 
     def note_read(self, name: int, length: int, now: float) -> None:
@@ -137,7 +138,7 @@ class Window:
             self._leave(item)
 
     def _count_lead(self, item: Item, sign: int) -> None:
-        if item.size is not None:
+        if item.size is not None and not item.has_failed:
             self.lead += sign
             self.lead_bytes += sign * item.size
 
