@@ -11,12 +11,16 @@ ROOT = Path(__file__).parents[1]
 # The parts of each package, from the top down. Each may import those after it.
 LAYERS = {
     "proxy": """
-        __main__ cli server snapshots jobs cache store origin logs config freshness
+        __main__ cli server snapshots jobs archives cache store origin logs config freshness
         counters errors values __init__ aliases
     """,
     "proxy.server": """
         run supervisor worker shared_state acceptor connection router monitor control
         origin_limits status metrics ais api relay lane access s3 http tuning __init__
+    """,
+    "proxy.archives": """
+        matches members patterns bodies indexes stored scan shard cursor index zip tar model
+        __init__
     """,
     "proxy.cache": """
         cache writes prefetch reading validation download read_request snapshots buckets

@@ -14,19 +14,21 @@ from proxy.server.ais.errors import unsupported
 from proxy.server.http.handler import Handler
 from proxy.server.http.responses import Written
 from proxy.server.http.target import Target
+from proxy.server.s3 import selection
 from proxy.server.s3.object_read import parse_read
 from proxy.server.s3.reads import send_read
 from proxy.store.model.description import Description, header_lines
 
 # Not Content-Encoding, which would make the SDK unpack an object that was stored compressed.
 _KEPT_HEADERS = ("etag", "last-modified", "content-type")
+_READ_PARAMETERS = (*QUERY_NAMES, *selection.PARAMETERS)
 _USER_METADATA = "x-amz-meta-"
 
 
 async def read_object(cache: Cache, call: AisCall) -> web.StreamResponse:
-    call.accept("props", *QUERY_NAMES)
-    latest = {name: value for name, value in call.query.items() if name in QUERY_NAMES}
-    target = Target(call.bucket, call.key, latest, latest=False, snapshot=call.snapshot)
+    call.accept("props", *_READ_PARAMETERS)
+    query = {name: value for name, value in call.query.items() if name in _READ_PARAMETERS}
+    target = Target(call.bucket, call.key, query, latest=False, snapshot=call.snapshot)
     read = parse_read(call.request.method, target, call.headers)
     if read is None:
         raise unsupported("If-Range in AIStore's API")

@@ -70,6 +70,8 @@ class Lane:
         line, wanted = self._recogniser.read(pattern, holes, request_key)
         if line is None:
             return False
+        if line.read.options.selection:
+            return self._answer(wire, line, wanted)
         if line.memo is None:
             if self._request_log.logs_access:  # only the general path writes the access log
                 return self._answer(wire, line, wanted)

@@ -10,8 +10,9 @@ from proxy.freshness.latest import QUERY_NAMES, wants_latest
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange
 from proxy.server.http.target import Target
-from proxy.server.s3 import conditions
+from proxy.server.s3 import conditions, selection
 from proxy.server.s3.conditions import Conditions
+from proxy.server.s3.selection import Selection, parse_selection
 
 _OVERRIDES = {
     "response-cache-control": "Cache-Control",
@@ -30,6 +31,7 @@ SIGNATURE_PARAMETERS = frozenset(
     }
 )
 _UNDERSTOOD = {"versionId", "x-id", "x-amz-checksum-mode", *QUERY_NAMES, *_OVERRIDES}
+_UNDERSTOOD.update(selection.PARAMETERS)
 
 # Only the origin can answer a read with one of these.
 _RELAYED_HEADERS = (
@@ -58,6 +60,7 @@ class ReadOptions:
     conditions: Conditions | None
     overrides: Mapping[str, str]
     snapshot: str = ""
+    selection: Selection | None = None  # if the read is of a shard's members
 
 
 class ObjectRead(NamedTuple):
@@ -85,9 +88,11 @@ def parse_options(
     latest: bool,
     snapshot: str = "",
 ) -> ReadOptions | None:
-    if method not in ("GET", "HEAD") or not all(map(_is_understood, query)):
-        return None
-    if any(name in headers for name in _RELAYED_HEADERS):
+    selected = parse_selection(query) if query else None
+    if cause := _cause_to_relay(method, query, headers):
+        if selected:  # the origin would ignore the selection, and act on the whole shard
+            message = f"Members of a shard cannot be selected with {cause}."
+            raise RequestError(501, "NotImplemented", message)
         return None
     if query.get("versionId") == "":
         raise RequestError(400, "InvalidArgument", "Version id cannot be the empty string")
@@ -100,7 +105,17 @@ def parse_options(
         conditions=Conditions.of(headers),
         overrides=_overrides(query),
         snapshot=snapshot,
+        selection=selected,
     )
+
+
+def _cause_to_relay(method: str, query: Mapping[str, str], headers: Mapping[str, str]) -> str:
+    if method not in ("GET", "HEAD"):
+        return method
+    for name in query:
+        if not _is_understood(name):
+            return f"the parameter {name!r}"
+    return next((f"the header {name}" for name in _RELAYED_HEADERS if name in headers), "")
 
 
 def _is_understood(parameter: str) -> bool:

@@ -1,14 +1,16 @@
 """Answering a GET or HEAD of an object, whether the lane or aiohttp took the request."""
 
 import logging
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 
+from proxy.archives.matches import open_matches
+from proxy.archives.members import open_member
 from proxy.cache.cache import Cache
 from proxy.cache.outcome import Outcome
 from proxy.cache.reading.read import Read
 from proxy.errors import RequestError, S3Error
-from proxy.origin.ranges import Span
+from proxy.origin.ranges import ByteRange, Span
 from proxy.server.http.request_log import ID_LINE, current_request
 from proxy.server.http.responses import unexpected
 from proxy.server.http.wire import Wire, end_of_head
@@ -85,20 +87,36 @@ async def _send_read(
     connection: bytes,
     plan_head: Callable[[Description, Outcome], tuple[bytes, Span]],
 ) -> None:
-    ref, byte_range, options = read
+    ref, _, options = read
     latest, snapshot = options.latest, options.snapshot
-    if not options.has_body:
+    if not (options.has_body or options.selection):
         description, outcome = await cache.head(ref, latest=latest, snapshot=snapshot)
         head, _ = plan_head(description, outcome)
         cache.buckets.traffic.served(ref.bucket, outcome, 0)
         await wire.send_bytes(finish_head(head + connection, 0, outcome))
         return
-    wanted = partial(needs_bytes, options)
-    with await cache.get(ref, byte_range, latest=latest, wanted=wanted, snapshot=snapshot) as found:
+    with await _open(cache, read) as found:
         head, span = plan_head(found.description, found.outcome)
         cache.buckets.traffic.served(ref.bucket, found.outcome, span.length)
         head = finish_head(head + connection, span.length, found.outcome)
         await send_body(wire, head, found, span)
+
+
+def _open(cache: Cache, read: ObjectRead) -> Awaitable[Read]:
+    ref, byte_range, options = read
+    latest, snapshot, wanted = options.latest, options.snapshot, partial(needs_bytes, options)
+    if options.selection is None:
+        return cache.get(ref, byte_range, latest=latest, wanted=wanted, snapshot=snapshot)
+    if not options.has_body:
+        byte_range = ByteRange(0, 0)  # the description, and none of the bytes
+    text, mode = options.selection
+    if mode:
+        return open_matches(
+            cache, ref, text, mode, byte_range, latest=latest, wanted=wanted, snapshot=snapshot
+        )
+    return open_member(
+        cache, ref, text, byte_range, latest=latest, wanted=wanted, snapshot=snapshot
+    )
 
 
 def finish_head(head: bytes, length: int, outcome: Outcome | None = None) -> bytes:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from proxy.origin.protocol import ObjectRef
 from proxy.store.disk.health import DISK_FAILURES
 from proxy.store.model.entry import BY_NAME, COLUMNS, DamagedRowError, Entry, Row
+from proxy.store.model.schema import OWN_BUCKET
 from proxy.store.store import Store
 
 
@@ -20,7 +21,7 @@ class Usage(NamedTuple):
 async def read_usage(store: Store) -> dict[str, Usage]:
     """By bucket. Raises `DiskError`."""
     rows = await _select(store, "SELECT bucket, objects, stored, charge FROM usage")
-    return {bucket: Usage(*figures) for bucket, *figures in rows}
+    return {bucket: Usage(*figures) for bucket, *figures in rows if bucket != OWN_BUCKET}
 
 
 async def read_record(store: Store, ref: ObjectRef) -> tuple[Entry, int] | None:

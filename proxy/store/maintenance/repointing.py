@@ -10,6 +10,7 @@ from functools import partial
 
 from proxy.store.index import changes
 from proxy.store.index.transaction import Transaction
+from proxy.store.model.schema import OWN_BUCKET
 from proxy.store.store import Store
 
 
@@ -41,7 +42,7 @@ async def compare_with_last_start(store: Store, source_of: Callable[[str], str])
 
     async def compare() -> None:
         for name, before in (await store.change(read)).items():
-            if (source := source_of(name)) != before:
+            if name != OWN_BUCKET and (source := source_of(name)) != before:
                 await store.change(partial(note, name=name, before=before, source=source))
 
     if store.volume.is_open:  # or else nothing is trusted anyway

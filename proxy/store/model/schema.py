@@ -10,6 +10,8 @@ from pathlib import Path
 from proxy.store.model.format import APPLICATION_ID, FORMAT, refuse_newer_format
 
 PAGE_SIZE = 4096
+# The bucket of entries that are no origin's objects, such as shards' indexes. No URL names it.
+OWN_BUCKET = "_warmget"
 
 _FORMAT_1 = """
 CREATE TABLE entries (

@@ -4,7 +4,7 @@ import gzip
 import random
 
 import pytest
-from aistore.sdk import ArchiveConfig, BlobDownloadConfig, ListObjectFlag
+from aistore.sdk import BlobDownloadConfig, ListObjectFlag
 from aistore.sdk.errors import AISError, ErrObjNotFound, ErrRemoteBckNotFound
 from aistore.sdk.etl import ETLConfig
 
@@ -126,7 +126,6 @@ def test_what_is_not_supported_is_refused_and_changes_nothing(real_world, ais, b
     assert evict_one.status == 501
     for call in (
         lambda: read(bucket, "a", etl=ETLConfig("upper")),
-        lambda: read(bucket, "a", archive_config=ArchiveConfig(archpath="inner")),
         lambda: read(bucket, "a", blob_download_config=BlobDownloadConfig("1mb", "2")),
         lambda: read(bucket, "a", direct=True),
         lambda: target.get_writer().append_content(b"more"),
