@@ -18,7 +18,7 @@ test-system: $(VENV)/.installed-dev
 	$(BIN)/pytest -m system $(ARGS)
 
 test-torch: $(VENV)/.installed-torch
-	$(BIN)/pytest tests/server/ais/with_torch $(ARGS)
+	$(BIN)/pytest tests/server/ais/with_torch tests/client/with_torch $(ARGS)
 
 test-libraries: $(VENV)/.installed-libraries
 	$(BIN)/pytest tests/libraries $(ARGS)

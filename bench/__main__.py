@@ -51,7 +51,10 @@ def parse_arguments() -> tuple[dict[str, Case], Plan, Path | None]:
         help="sample warmget with py-spy, and append the folded stacks to FILE",
     )
     parser.add_argument(
-        "--plots", type=Path, metavar="DIR", help="draw `eviction:epochs` and `warm` into DIR"
+        "--plots",
+        type=Path,
+        metavar="DIR",
+        help="draw `eviction:epochs`, `utilisation` and `warm` into DIR",
     )
     arguments = parser.parse_intermixed_args()
     chosen: dict[str, Case] = {}

@@ -81,6 +81,15 @@ class Point:
 
 
 @dataclass(frozen=True)
+class Curve:
+    """A whole line of a plot, for contenders that are not measured at the same points."""
+
+    plot: str
+    label: str
+    points: Sequence[tuple[float, float]]
+
+
+@dataclass(frozen=True)
 class Figure:
     name: str
     ours: Series
@@ -90,6 +99,7 @@ class Figure:
     point: Point | None = None
     # For a ratio that is close to its target, on a host whose speed drifts by more than the gap.
     by_round: bool = False
+    curves: Sequence[Curve] = ()
 
     def row(self) -> str:
         ours, peer = median(self.ours.values), median(self.peer.values)

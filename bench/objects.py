@@ -8,12 +8,12 @@ can give each a true CRC32 without reading it through.
 import base64
 import functools
 import hashlib
+import json
 import random
 import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 ENDING_SIZE = 16
@@ -30,12 +30,13 @@ class Object:
 
     range = None  # the Range header that asks for it
 
-    @classmethod
-    def at(cls, path: str) -> Self | None:
+    @staticmethod
+    def at(path: str) -> "Object | None":
         match = _PATH.fullmatch(path)
         if match is None or int(match[1]) < ENDING_SIZE:
             return None
-        return cls(int(match[1]), match[2])
+        kind = Weights if match[2].endswith(".safetensors") else Object
+        return kind(int(match[1]), match[2])
 
     @property
     def bucket(self) -> str:
@@ -64,6 +65,39 @@ class Object:
         yield from _pattern(start, min(stop, boundary))
         if stop > boundary:
             yield memoryview(self.ending)[max(start - boundary, 0) : stop - boundary]
+
+
+class Weights(Object):
+    """A safetensors file: a header, and then tensors of `TENSOR_SIZE` that hold the usual bytes."""
+
+    HEADER_SIZE, TENSOR_SIZE = 16 * KIB, 32 * MIB
+
+    @property
+    def tensors(self) -> dict[str, tuple[int, int]]:
+        """Where each starts and stops, counted from the end of the header."""
+        length, step = self.size - self.HEADER_SIZE, self.TENSOR_SIZE
+        return {f"{self.key}:{at}": (at, min(at + step, length)) for at in range(0, length, step)}
+
+    @property
+    def crc32(self) -> str:
+        checksum = 0
+        for piece in self.pieces(0, self.size):
+            checksum = zlib.crc32(piece, checksum)
+        return base64.b64encode(checksum.to_bytes(4)).decode()
+
+    def pieces(self, start: int, stop: int) -> Iterator[memoryview]:
+        if start < self.HEADER_SIZE:
+            yield memoryview(self._header())[start:stop]
+        if stop > self.HEADER_SIZE:
+            yield from super().pieces(max(start, self.HEADER_SIZE), stop)
+
+    def _header(self) -> bytes:
+        table = {
+            name: {"dtype": "F16", "shape": [(stop - start) // 2], "data_offsets": [start, stop]}
+            for name, (start, stop) in self.tensors.items()
+        }
+        text = json.dumps(table).encode().ljust(self.HEADER_SIZE - 8)
+        return len(text).to_bytes(8, "little") + text
 
 
 @dataclass(frozen=True)

@@ -187,6 +187,8 @@ class Connection(asyncio.Protocol):
             await self._answer(*await self._requests.get())
 
     async def _answer(self, method: str, target: str, headers: dict[str, str]) -> None:
+        if not target.startswith("/"):  # the Run:ai streamer sends a whole URL
+            target = "/" + target.split("/", 3)[-1]
         path, _, query = target.partition("?")
         item = Object.at(path) if method in ("GET", "HEAD") else None
         if item is None:

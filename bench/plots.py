@@ -9,7 +9,7 @@ from typing import Any
 from bench.figures import Figure
 from bench.objects import KIB, size_name
 
-HIT_RATE, THROUGHPUT = "hit-rate", "throughput"
+HIT_RATE, THROUGHPUT, UTILISATION = "hit-rate", "throughput", "utilisation"
 
 Lines = dict[str, dict[float, float]]
 
@@ -22,9 +22,9 @@ def draw(figures: Iterable[Figure], folder: Path) -> None:
     for name, lines in _lines_by_plot(figures).items():
         canvas = matplotlib.figure.Figure(figsize=(6, 3.8), layout="constrained")
         axes = canvas.subplots()
-        for (label, points), marker in zip(lines.items(), "osx^v", strict=False):
+        for (label, points), marker in zip(lines.items(), "osx^vD", strict=False):
             axes.plot(*zip(*sorted(points.items()), strict=True), marker=marker, label=label)
-        _FRAMES[name](axes, sorted(lines["warmget"]))
+        _FRAMES[name](axes, sorted({x for points in lines.values() for x in points}))
         axes.grid(alpha=0.3)
         axes.legend()
         # Text stays text, and the same figures give the same file.
@@ -38,6 +38,8 @@ def _lines_by_plot(figures: Iterable[Figure]) -> dict[str, Lines]:
         if point := figure.point:
             for label, series in (("warmget", figure.ours), (figure.peer_name, figure.peer)):
                 plots[point.plot][label].setdefault(point.x, median(series.values) * point.scale)
+        for curve in figure.curves:
+            plots[curve.plot][curve.label] = dict(curve.points)
     return plots
 
 
@@ -54,4 +56,17 @@ def _frame_throughput(axes: Any, sizes: list[float]) -> None:
     axes.set_xticks([], minor=True)
 
 
-_FRAMES = {HIT_RATE: _frame_hit_rate, THROUGHPUT: _frame_throughput}
+def _frame_utilisation(axes: Any, rates: list[float]) -> None:
+    axes.axhline(90, color="grey", linestyle=":")
+    axes.set(title="Accelerator utilisation, in the worst epoch", xscale="log", ylim=(0, 102))
+    axes.set(xlabel="samples a second that the accelerator can take", ylabel="utilisation, %")
+    ticks = [tick for tick in (50, 100, 200, 300, 500, 800, 1500, 3000) if tick > rates[0] / 2]
+    axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+    axes.set_xticks([], minor=True)
+
+
+_FRAMES = {
+    HIT_RATE: _frame_hit_rate,
+    THROUGHPUT: _frame_throughput,
+    UTILISATION: _frame_utilisation,
+}
