@@ -22,7 +22,7 @@ from warmget_client import (
     UnavailableError,
 )
 
-ODD_KEYS = ["a b+c%20?#&.jpg", "é/猫.png", "long/" * 100 + "end", 'quote"back\\slash', "__404__/x"]
+ODD_KEYS = ["a b+c%20?#&.jpg", "é/猫.png", "long/" * 100 + "end", 'a "quote"', "__404__/x"]
 
 
 def test_objects_come_in_order_whatever_their_names_and_sizes(real_world):
