@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 AZURITE := $(VENV)/azurite/node_modules/.bin/azurite-blob
 PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-system test-torch test-libraries soak lint bench fuzz
+.PHONY: demo test test-system test-torch test-libraries soak lint bench fuzz dist
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/warmget demo $(ARGS)
@@ -34,6 +34,10 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev $(AZURITE)
 	$(BIN)/python -m bench $(ARGS)
+
+dist: | $(BIN)/uv
+	$(BIN)/uv build --quiet --out-dir dist .
+	$(BIN)/uv build --quiet --out-dir dist client
 
 # ARGS='--seconds 600 sigv4' gives one target longer.
 fuzz: $(VENV)/.installed-fuzz

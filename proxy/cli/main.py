@@ -29,7 +29,6 @@ from proxy.cli.snapshot import commands as snapshot
 from proxy.errors import StartError
 
 app = typer.Typer(
-    add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     no_args_is_help=True,

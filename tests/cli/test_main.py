@@ -1,5 +1,7 @@
 import os
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -46,3 +48,20 @@ def test_a_closed_pipe_is_quiet(world, command):
         words = [*THIS_WARMGET, *command.split(), "--endpoint", world.url]
         result = subprocess.run(words, stdout=pipe, stderr=subprocess.PIPE, timeout=60)
     assert (result.returncode, result.stderr) == (1, b"")
+
+
+def test_a_shell_completes_commands_and_flags(tmp_path):
+    script = """
+        eval "$(warmget --show-completion)"
+        COMP_WORDS=("$@") COMP_CWORD=$(($# - 1))
+        _warmget_completion warmget
+        echo "${COMPREPLY[@]}"
+    """
+    variables = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+
+    def complete(*words):
+        command = ["bash", "-c", script, "bash", "warmget", *words]
+        return subprocess.check_output(command, env=variables, cwd=tmp_path, text=True).split()
+
+    assert complete("sna") == ["snapshot"]
+    assert complete("prefetch", "--fol") == ["--follow"]
