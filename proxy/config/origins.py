@@ -4,8 +4,9 @@ import re
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Annotated
+from urllib.parse import urlsplit
 
-from proxy.config.parsers import parse_secret, parse_timeout, parse_url, size_from
+from proxy.config.parsers import one_of, parse_secret, parse_timeout, parse_url, size_from
 from proxy.freshness.names import SCHEMES
 from proxy.values import KeyedError, parse_text, whole_number
 
@@ -16,6 +17,8 @@ _PROVIDERS_BY_KEY = {
     **dict.fromkeys(("account", "key", "sas", "connection_string"), ("azure",)),
     **dict.fromkeys(("token", "nodes"), ("ais",)),
     "anonymous": ("s3", "gcs", "azure"),
+    **dict.fromkeys(("addressing", "checksum_mode"), ("s3",)),
+    "requester_pays": ("s3", "gcs"),
 }
 _WAYS_TO_SIGN = (
     *("anonymous", "profile", "access_key", "credentials_file"),
@@ -35,6 +38,22 @@ def _parse_pattern(value: object) -> str:
     text = parse_text(value)
     if not _PATTERN.fullmatch(text):
         raise ValueError(f"{text!r} is neither a name nor a pattern such as train-*")
+    return text
+
+
+def _parse_proxy(value: object) -> str:
+    """Its complaint does not show the value, which may hold a password."""
+    text = parse_secret(value)
+    try:
+        url = urlsplit(text)
+        is_bare = not (url.path.strip("/") or url.query or url.fragment or " " in text)
+        valid = url.scheme == "http" and url.hostname and url.port != 0 and is_bare
+    except ValueError:
+        valid = False
+    if not valid:
+        raise ValueError(
+            "expected a URL such as http://HOST:PORT or http://USER:PASSWORD@HOST:PORT"
+        )
     return text
 
 
@@ -69,6 +88,10 @@ class OriginSettings:
     # The share of reads that may be sent twice for being late, and when a read is late.
     hedge_percent: Annotated[int, whole_number(0, 100)] = 5
     hedge_after: Annotated[float | None, parse_timeout] = None  # None follows the recent p95
+    addressing: Annotated[str, one_of("auto", "path", "virtual")] = "auto"
+    checksum_mode: bool = True  # whether reads ask for the object's checksums
+    requester_pays: bool = False
+    proxy: Annotated[str | None, _parse_proxy] = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for name, providers in _PROVIDERS_BY_KEY.items():
@@ -79,6 +102,10 @@ class OriginSettings:
         ways = [name for name in _WAYS_TO_SIGN if getattr(self, name)]
         if len(ways) > 1:
             raise KeyedError(ways[1], f"cannot be set together with {ways[0]}")
+        if self.requester_pays and self.anonymous:
+            raise KeyedError("requester_pays", "needs credentials, which say who pays")
+        if self.requester_pays and self.provider == "gcs" and not self.project:
+            raise KeyedError("project", "is required with requester_pays: it is the one billed")
         if self.provider == "ais" and not self.url:
             raise KeyedError("url", "is required for an AIStore cluster")
 
