@@ -19,8 +19,8 @@ LAYERS = {
         origin_limits status metrics ais api relay lane access s3 http tuning __init__
     """,
     "proxy.archives": """
-        matches members patterns bodies indexes stored scan shard cursor index zip tar model
-        __init__
+        listing matches members patterns bodies indexes stored scan shard cursor index zip tar
+        model __init__
     """,
     "proxy.cache": """
         cache writes prefetch reading validation download read_request snapshots buckets

@@ -9,7 +9,7 @@ import heapq
 import secrets
 import struct
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left
 from collections.abc import Iterator
 
 from xxhash import xxh3_64_intdigest
@@ -55,9 +55,9 @@ class Index:
     def member(self, number: int) -> Member:
         return Member._make(_RECORD.unpack_from(self.content, _HEADER.size + number * _RECORD.size))
 
-    def after(self, name: bytes) -> Iterator[int]:
-        """The numbers of the members whose names sort after this one, in that order."""
-        return iter(self._sorted[bisect_right(self._sorted, name, key=self.name) :])
+    def sorted_from(self, name: bytes) -> Iterator[int]:
+        """The numbers of the members in the order of their names, from this name on."""
+        return iter(self._sorted[bisect_left(self._sorted, name, key=self.name) :])
 
 
 def build_index(members: Members) -> Parser[Index]:

@@ -31,7 +31,7 @@ _RESTARTS = 4
 class Indexed(NamedTuple):
     version: Version
     tag: bytes  # what the ETags of its members begin with
-    index: Index
+    members: Index
 
 
 class Indexes:
@@ -110,7 +110,7 @@ class Indexes:
 
 
 def _weight(found: Indexed | ShardError) -> int:
-    return _OVERHEAD_BYTES + (len(found.index.content) if isinstance(found, Indexed) else 0)
+    return _OVERHEAD_BYTES + (len(found.members.content) if isinstance(found, Indexed) else 0)
 
 
 _BY_CACHE: WeakKeyDictionary[Cache, Indexes] = WeakKeyDictionary()

@@ -53,7 +53,7 @@ async def _open(
     wanted: Wanted,
     indexed: Indexed,
 ) -> Read:
-    index, ref = indexed.index, shard.ref
+    index, ref = indexed.members, shard.ref
     numbers = await find_matches(index, pattern, mode, indexes_of(shard.cache).matchers)
     try:
         if not numbers:

@@ -87,12 +87,12 @@ def _inherited(lines: bytes) -> bytes:
 async def _open(
     shard: Shard, name: bytes, byte_range: ByteRange | None, wanted: Wanted, indexed: Indexed
 ) -> Read:
-    number = indexed.index.find(name)
+    number = indexed.members.find(name)
     if number is None:
         await confirm(shard, indexed)
         where, shown = f"{shard.ref.bucket}/{shard.ref.key}", name.decode(errors="replace")
         raise NotFoundError(404, "NoSuchKey", f"The shard {where} has no member {shown!r}.")
-    member = indexed.index.member(number)
+    member = indexed.members.member(number)
     if error := refusal(name, member):
         await confirm(shard, indexed)
         raise error

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from tests.fuzz import bodies, requests, texts
+from tests.fuzz import bodies, requests, shards, texts
 
 
 class Target(NamedTuple):
@@ -17,6 +17,8 @@ TARGETS = {
     "sigv4": Target(requests.sigv4, requests.SIGNED),
     "aws_chunked": Target(bodies.aws_chunked, bodies.UPLOADS),
     "origin_response": Target(bodies.origin_response, bodies.ANSWERS),
+    "tar": Target(shards.tar, shards.TARS),
+    "zip": Target(shards.zip_, shards.ZIPS),
     "range": Target(texts.byte_range, texts.RANGES),
     "template": Target(texts.template, texts.TEMPLATES),
 }

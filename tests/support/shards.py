@@ -29,4 +29,4 @@ def members_of(tar):
 
 
 def path(name):
-    return f"archpath={quote(name)}"
+    return f"archpath={quote(name, safe='')}"

@@ -48,7 +48,7 @@ def checksum_of(attributes: Attributes) -> tuple[str, str]:
     return "none", ""
 
 
-def _is_cached(cache: Cache, ref: ObjectRef) -> bool:
+def is_cached(cache: Cache, ref: ObjectRef) -> bool:
     entry = cache.store.catalog.lookup(ref, in_passing=True)
     return entry is not None and entry.stored == entry.size
 
@@ -60,7 +60,7 @@ def _translate(cache: Cache, ref: ObjectRef, description: Description) -> Descri
         ("Ais-Checksum-Type", kind),
         ("Ais-Checksum-Value", checksum),
         ("Ais-Version", attributes.version or ""),
-        ("Ais-Present", "true" if _is_cached(cache, ref) else "false"),
+        ("Ais-Present", "true" if is_cached(cache, ref) else "false"),
         ("Ais-Custom-Md", f"ETag={attributes.etag}" if attributes.etag else ""),
     ]
     for name, value in description.headers:

@@ -18,6 +18,7 @@ from proxy.server.http.wire import Wire
 from proxy.server.lane.accounting import HitAccounting
 from proxy.server.lane.hit import Hit
 from proxy.server.lane.key_only_hits import KeyOnlyHits
+from proxy.server.lane.member_hits import MemberHits
 from proxy.server.lane.patterns import Pattern, Values
 from proxy.server.lane.recogniser import Line, Recogniser, Shape, parse_range
 from proxy.server.lane.response_cache import CachedResponse, ResponseCache, Responses
@@ -38,6 +39,8 @@ class Lane:
         self._accounting = HitAccounting(cache, request_log)
         self._small_hits = SmallHits(cache, self._accounting, self._answer)
         self._key_only = KeyOnlyHits(self._small_hits)
+        signatures = self._recogniser if self._has_keys else None
+        self._members = MemberHits(cache, self._accounting, signatures, self._finish_hit)
         self._validity = cache.store.volume.validity
         self._response_cache = ResponseCache()
         self._blocks = cache.store.blocks
@@ -67,11 +70,17 @@ class Lane:
     ) -> bool | Rest:
         if pattern.key_only and self._key_only.serve(wire, pattern, request_key):
             return True
+        if self._members.templates and (
+            answer := self._members.serve_by_name(wire, pattern, holes, request_key)
+        ):
+            return answer
         line, wanted = self._recogniser.read(pattern, holes, request_key)
         if line is None:
             return False
         if line.read.options.selection:
-            return self._answer(wire, line, wanted)
+            is_quiet = not self._request_log.logs_access
+            answer = is_quiet and self._members.serve(wire, pattern, line, wanted)
+            return answer or self._answer(wire, line, wanted)
         if line.memo is None:
             if self._request_log.logs_access:  # only the general path writes the access log
                 return self._answer(wire, line, wanted)

@@ -132,7 +132,6 @@ def test_what_is_not_supported_is_refused_and_changes_nothing(real_world, ais, b
         lambda: target.get_writer().set_custom_props({"a": "b"}),
         lambda: target.copy(bucket.object("b")),
         lambda: target.multipart_upload().create(),
-        lambda: bucket.list_archive("a"),
         lambda: bucket.copy(bucket, ext={"jpg": "png"}),
         lambda: bucket.objects(obj_names=["a"]).archive("all.tar"),
         lambda: bucket.transform("upper", bucket),
