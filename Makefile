@@ -60,7 +60,7 @@ $(VENV)/.installed-fuzz: $(VENV)/.installed-dev
 
 # AIStore's datasets import alive-progress.
 $(VENV)/.installed-torch: $(VENV)/.installed-dev
-	$(PIP_INSTALL) --editable '.[bench-torch]' 'alive-progress>=3.1'
+	$(PIP_INSTALL) --editable '.[bench-torch]' 'alive-progress>=3.1' 'webdataset>=1'
 	@touch $@
 
 # With dev, so that no library moves a package that the other tests need.
