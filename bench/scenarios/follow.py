@@ -28,7 +28,7 @@ def epochs(plan: Plan, share: float) -> Iterator[Figure]:
         direct = Series(
             [client.read(origin, objects[:DIRECT_READS], READERS, rest=WORK_SECONDS).rate]
         )
-        for epoch in range(1, 4 if plan.quick else 5):
+        for epoch in range(1, 4):
             random.Random(epoch).shuffle(objects)
             with servers.counting(origin) as served:
                 job = _start(warmget, keys=[each.key for each in objects])
