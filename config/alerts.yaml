@@ -33,6 +33,23 @@ groups:
           summary: Over 1% of the requests to {{ $labels.instance }} fail.
           action: If the origin's errors have not risen too, look for a limit in the log.
 
+      - alert: WarmgetOriginUnavailable
+        expr: warmget_origin_trouble{kind=~"down|refusing"} == 1
+        # Longer than the five minutes for which an origin that nobody asks again stays so marked.
+        for: 6m
+        labels: {severity: critical}
+        annotations:
+          summary: The origin {{ $labels.origin }} of {{ $labels.instance }} is {{ $labels.kind }}.
+          action: Read the log for the cause, and run `warmget doctor`.
+
+      - alert: WarmgetOriginThrottling
+        expr: warmget_origin_trouble{kind="throttling"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The origin {{ $labels.origin }} throttles {{ $labels.instance }}.
+          action: Run fewer jobs at once, or spread the keys over more prefixes.
+
       - alert: WarmgetOriginFailing
         expr: >-
           sum without (class) (rate(warmget_origin_errors_total{class=~"5xx|broken_body"}[5m]))

@@ -68,8 +68,10 @@ class Counters:
         """Take over that worker's region, with whatever its predecessors counted."""
         return Tally(self._regions[worker])
 
-    def totals(self) -> Counter[Series]:
+    def totals(self, metric: str = "") -> Counter[Series]:
+        """Of all series, or of those of one metric."""
         totals: Counter[Series] = Counter()
         for region in self._regions:
-            totals.update(dict(zip(region.names(), region.cells, strict=False)))
+            counts = zip(region.names(), region.cells, strict=False)
+            totals.update({name: count for name, count in counts if metric in ("", name[0])})
         return totals

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from proxy.config.parsers import one_of, parse_secret, parse_timeout, parse_url, size_from
 from proxy.freshness.names import SCHEMES
-from proxy.values import KeyedError, parse_text, whole_number
+from proxy.values import KeyedError, parse_duration, parse_text, whole_number
 
 _PATTERN = re.compile(r"[\w.*?!\[\]-]+", re.ASCII)
 _PROVIDERS_BY_KEY = {
@@ -92,6 +92,8 @@ class OriginSettings:
     checksum_mode: bool = True  # whether reads ask for the object's checksums
     requester_pays: bool = False
     proxy: Annotated[str | None, _parse_proxy] = field(default=None, repr=False)
+    # How long a job goes on trying a request that the origin throttles.
+    throttle_wait: Annotated[float, parse_duration] = 120.0
 
     def __post_init__(self) -> None:
         for name, providers in _PROVIDERS_BY_KEY.items():

@@ -8,6 +8,7 @@ import logging
 import secrets
 import time
 from collections.abc import AsyncIterable, Callable, Iterator
+from functools import partial
 
 import msgspec
 
@@ -27,6 +28,7 @@ from proxy.jobs.run import Client, Run, explain
 from proxy.jobs.selection import select
 from proxy.jobs.spec import JobSpec
 from proxy.jobs.spool import BATCH, Batches
+from proxy.origin.retry_policy import as_job
 
 log = logging.getLogger(__name__)
 
@@ -93,7 +95,7 @@ class Jobs:
         run = await self._prepare(spec, Client(require, lines.put))
 
         async def perform() -> None:
-            await _perform(run)
+            await as_job(partial(_perform, run))
             await lines.put({"summary": run.record})
 
         work = asyncio.create_task(perform())
@@ -188,7 +190,7 @@ class Jobs:
 
     async def _supervise(self, run: Run, job_folder: JobFolder) -> None:
         """Run a job until it ends or is told to stop, saving its record as it goes."""
-        record, work = run.record, asyncio.create_task(_perform(run))
+        record, work = run.record, asyncio.create_task(as_job(partial(_perform, run)))
         ending = None
         with contextlib.closing(job_folder), contextlib.closing(run):
             while not (await asyncio.wait([work], timeout=_SAVE_SECONDS))[0]:

@@ -7,7 +7,9 @@ names the version that it was made from, so that the next job can skip it.
 
 import asyncio
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import closing
+from functools import partial
 from urllib.parse import quote
 
 import xxhash
@@ -16,7 +18,7 @@ from proxy.cache.buckets.buckets import Bucket
 from proxy.cache.cache import Cache
 from proxy.cache.reading.read import Read
 from proxy.cache.tasks import in_parallel
-from proxy.errors import DiskError
+from proxy.errors import DiskError, ObjectChangedError
 from proxy.freshness import normalise
 from proxy.freshness.attributes import Attributes
 from proxy.freshness.comparison import compare
@@ -55,6 +57,8 @@ class Transfers:
         # A snapshot's version may be only in the cache by now.
         self._is_server_side = share_an_origin(source, target) and source.snapshot is None
         self._keeps_etags = True  # until a copy shows otherwise
+        self._sends_md5 = False  # until the target asks
+        self._outlast = source.retry_policy.outlast
 
     def are_alike(self, source: Attributes, copy: Attributes) -> bool:
         """By the usual comparison, less the versions, which each bucket gives out for itself."""
@@ -73,17 +77,14 @@ class Transfers:
         ref = ObjectRef(self._source.name, key)
         if self._is_server_side:
             return Description.of(await self._source.origin.head(ref, fresh=self._latest))
-        description, _ = await self._cache.head(ref, latest=self._latest)
+        description, _ = await self._outlast(partial(self._cache.head, ref, latest=self._latest))
         return description
 
     async def copy(self, key: str, source: Attributes, to: ObjectRef) -> int:
         """Returns the object's size."""
-        upload = Upload(self._cache, to)
         if not self._is_server_side:
-            ref = ObjectRef(self._source.name, key)
-            with await self._cache.get(ref, latest=self._latest) as read:
-                await self._stream(key, read, upload)
-                return read.description.size
+            return await self._outlast(partial(self._stream, key, to))
+        upload = Upload(self._cache, to)
         origin = [("x-amz-copy-source", quote(f"/{self._source.name}/{key}"))]
         if self._keeps_etags and source.size < self._threshold and "-" not in (source.etag or ""):
             receipt = await upload.put(origin)
@@ -112,16 +113,23 @@ class Transfers:
         async with upload.in_parts(metadata):
             await in_parallel(_parts(source.size), copy_part, _PARTS_AT_ONCE)
 
-    async def _stream(self, key: str, read: Read, upload: Upload) -> None:
-        size, metadata = read.description.size, self._metadata(key, read.description)
-        splitter = _BodySplitter(read)
-        if size < self._threshold:
-            await upload.put([*metadata, ("Content-Length", str(size))], splitter.take(size))
-            return
-        async with upload.in_parts(metadata):
-            for number, span in _parts(size):
-                length = [("Content-Length", str(span.length))]
-                await upload.put_part(number, length, splitter.take(span.length))
+    async def _stream(self, key: str, to: ObjectRef) -> int:
+        upload = Upload(self._cache, to)
+        upload.sends_md5 = self._sends_md5
+        get = partial(self._cache.get, ObjectRef(self._source.name, key), latest=self._latest)
+        read = await get()
+        with closing(_BodySplitter(read, get)) as splitter:
+            size, metadata = read.description.size, self._metadata(key, read.description)
+            if size < self._threshold:
+                length = [("Content-Length", str(size))]
+                await upload.put([*metadata, *length], partial(splitter.take, Span(0, size)))
+            else:
+                async with upload.in_parts(metadata):
+                    for number, span in _parts(size):
+                        length = [("Content-Length", str(span.length))]
+                        await upload.put_part(number, length, partial(splitter.take, span))
+        self._sends_md5 |= upload.sends_md5
+        return size
 
     def _metadata(self, key: str, source: Description) -> list[tuple[str, str]]:
         kept = [
@@ -147,19 +155,42 @@ def _parts(size: int) -> list[tuple[int, Span]]:
 
 
 class _BodySplitter:
-    """Splits one read's bytes, in order, into the bodies of consecutive requests."""
+    """Splits one read's bytes, in order, into the bodies of consecutive requests.
 
-    def __init__(self, read: Read) -> None:
+    A body that is wanted again takes a new read, from `get`, which must find the same version.
+    """
+
+    def __init__(self, read: Read, get: Callable[[ByteRange | None], Awaitable[Read]]) -> None:
         self._read = read
+        self._get = get
+        self._facts = read.description.facts
         self._offset = 0
         self._held: Extent | memoryview | None = None
 
-    async def take(self, length: int) -> AsyncIterator[bytes]:
-        stop = self._offset + length
-        while self._offset < stop:
-            chunk = await self._next(min(stop - self._offset, _CHUNK_BYTES))
+    def close(self) -> None:
+        self._read.close()
+
+    async def take(self, span: Span) -> AsyncIterator[bytes]:
+        if self._offset != span.start:
+            await self._go_back(span.start)
+        while self._offset < span.stop:
+            try:
+                chunk = await self._next(min(span.stop - self._offset, _CHUNK_BYTES))
+            except BaseException:
+                self._offset = -1  # this read has failed, so a retry needs another
+                raise
             self._offset += len(chunk)
             yield chunk
+
+    async def _go_back(self, start: int) -> None:
+        facts = self._facts
+        again = await self._get(ByteRange(start, facts.attributes.size) if start else None)
+        self._read.close()
+        self._read = again
+        found = again.description.facts.attributes
+        if not compare(facts.attributes, found, same_source=True, min_matches=1).same:
+            raise ObjectChangedError
+        self._offset, self._held = start, None
 
     async def _next(self, most: int) -> bytes:
         piece = self._held or await self._read.piece(self._offset)

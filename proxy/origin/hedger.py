@@ -136,6 +136,8 @@ class Hedger:
         return answer
 
     def _answered_after(self, seconds: float) -> None:
+        if seconds > self.delay and self._policy.is_throttled:
+            return  # it may have been our own backoff that took so long
         if self._saved_percent < 100 * _MOST_SAVED:
             self._saved_percent += self._percent
         self._waits.append(seconds)

@@ -30,6 +30,7 @@ class Place(NamedTuple):
 class _Member(NamedTuple):
     settings: OriginSettings
     origin: Origin
+    policy: RetryPolicy
 
 
 class OriginClass(Protocol):
@@ -51,18 +52,20 @@ def origin_class(provider: str) -> OriginClass:
 
 
 class Registry:
-    """Make it inside the running loop. `build` makes each origin from its class, its section
-    and that section's name.
+    """Make it inside the running loop. `build` makes each origin and its retry policy from its
+    class, its section and that section's name.
     """
 
     def __init__(
-        self, settings: Settings, build: Callable[[OriginClass, OriginSettings, str], Origin]
+        self,
+        settings: Settings,
+        build: Callable[[OriginClass, OriginSettings, str], tuple[Origin, RetryPolicy]],
     ) -> None:
         sections = [settings.origin, *settings.origins.values()]
         names = ["default", *settings.origins]
         classes = [origin_class(section.provider) for section in sections]
         self._members = [
-            _Member(section, build(make, section, name))
+            _Member(section, *build(make, section, name))
             for name, section, make in zip(names, sections, classes, strict=True)
         ]
 
@@ -77,6 +80,9 @@ class Registry:
         if not members:
             return None
         return Place((_claimant(members, wanted.bucket) or members[0]).origin, *wanted)
+
+    def policy_of(self, place: Place) -> RetryPolicy:
+        return next(member.policy for member in self._members if member.origin is place.origin)
 
     async def close(self) -> None:
         for member in self._members:

@@ -9,6 +9,7 @@ from aiohttp import web
 from proxy.cache.cache import Cache
 from proxy.errors import RequestError
 from proxy.jobs.jobs import Jobs
+from proxy.origin.trouble import troubles
 from proxy.server.access.claim import Message
 from proxy.server.access.gate import Gate
 from proxy.server.api.call import ControlCall, Routes
@@ -71,7 +72,10 @@ class Control:
 
 def health(cache: Cache) -> web.Response:
     # 200 either way: a degraded proxy still serves, and a restart would not mend its disk.
-    return web.json_response({"status": "degraded" if cache.store.health.degraded else "ok"})
+    report: dict[str, object] = {"status": "degraded" if cache.store.health.degraded else "ok"}
+    if origins := troubles(cache.buckets.traffic.counters):
+        report["origins"] = origins
+    return web.json_response(report)
 
 
 def require_method(request: web.BaseRequest, allowed: Collection[str]) -> None:

@@ -16,6 +16,7 @@ from proxy.origin.hedger import Hedger
 from proxy.origin.protocol import Origin
 from proxy.origin.registry import OriginClass, Registry
 from proxy.origin.retry_policy import RetryPolicy
+from proxy.origin.trouble import TroubleWatch
 from proxy.server.acceptor import Acceptor
 from proxy.server.access.gate import Gate
 from proxy.server.access.grant import Grant
@@ -73,14 +74,17 @@ async def _open_cache(
         properties = PropertyFile(volume)
         traffic = Traffic(state.counters, number, state.change_log)
 
-        def build(make: OriginClass, section: OriginSettings, name: str) -> Origin:
-            policy = RetryPolicy(section.retries)
+        def build(
+            make: OriginClass, section: OriginSettings, name: str
+        ) -> tuple[Origin, RetryPolicy]:
+            policy = RetryPolicy.of(section, TroubleWatch(traffic.tally, name))
             origin = make(section, state.via, policy=policy)
             limited = LimitedOrigin(origin, origin_limits, Meter(traffic.tally, name))
             # Outermost, so that a hedge is limited and metered like any other request.
             hedger = partial(Hedger, section, policy, traffic.tally)
             hedged = HedgedOrigin(limited, heads=hedger((name, "head")), gets=hedger((name, "get")))
-            return hedged if section.hedge_percent else limited  # its metrics exist either way
+            # With hedging off, the hedgers serve only to show their metrics at zero.
+            return hedged if section.hedge_percent else limited, policy
 
         origins = Registry(settings, build)
         stack.push_async_callback(origins.close)

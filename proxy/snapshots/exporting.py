@@ -4,6 +4,7 @@ import asyncio
 import zlib
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
+from functools import partial
 
 import aiofiles.tempfile
 from aiofiles.threadpool.binary import AsyncBufferedReader
@@ -51,12 +52,12 @@ async def export_to_object(
         ):
             length = await _fill(part, chunks)
             if length < _PART_BYTES:
-                await upload.put([*kind, *_length_of(length)], _contents(part))
+                await upload.put([*kind, *_length_of(length)], partial(_contents, part))
                 return
             async with upload.in_parts(kind):
                 number = 1
                 while length:
-                    await upload.put_part(number, _length_of(length), _contents(part))
+                    await upload.put_part(number, _length_of(length), partial(_contents, part))
                     number, length = number + 1, await _fill(part, chunks)
 
 

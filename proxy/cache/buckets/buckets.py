@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol
 
@@ -30,6 +30,7 @@ from proxy.freshness.properties import (
 from proxy.origin.protocol import Origin
 from proxy.origin.registry import Place, Registry
 from proxy.origin.renamed import RenamedOrigin
+from proxy.origin.retry_policy import RetryPolicy
 from proxy.store.maintenance.repointing import compare_with_last_start, doubt_buckets
 from proxy.store.properties import PropertyFile
 from proxy.store.shared.memory import Cell
@@ -58,6 +59,7 @@ class Bucket:
     place: Place
     all_names: Callable[[], set[str]]  # of the remote bucket, as they are when it is called
     snapshot: Snapshot | None = None  # set only in a view: see `cache/snapshots/views.py`
+    retry_policy: RetryPolicy = field(default_factory=lambda: RetryPolicy(0), compare=False)
 
     def is_frozen(self, key: str) -> bool:
         return self.snapshot is not None and self.snapshot.covers(key)
@@ -76,6 +78,7 @@ class Buckets:
         self._range_budget = RangeBudget(settings)
         self._settings = settings
         self._names = Namespace(settings, origins, file)
+        self._origins = origins
         self._store = store
         self._file = file
         self._cells = store.volume.shared.cells
@@ -180,5 +183,6 @@ class Buckets:
             self._range_budget,
             place,
             all_names,
+            retry_policy=self._origins.policy_of(place),
         )
         return bucket

@@ -5,6 +5,8 @@ into parts: conditional range requests, sent a window at a time from the front. 
 passthroughs take their bytes from here, and see data and failures just as from one connection.
 
 The reader waits for the front part alone. So if that one stalls, the rest of it is hedged.
+If it is throttled, the download goes back to one connection. For that case the first connection
+is kept open until the origin has agreed to send the second part.
 """
 
 import asyncio
@@ -18,6 +20,7 @@ from proxy.errors import BrokenBodyError, OriginError
 from proxy.origin.hedged import HedgedOrigin
 from proxy.origin.protocol import Chunk
 from proxy.origin.ranges import Span
+from proxy.origin.retry_policy import is_throttling
 
 # S3 gives a connection 60 to 100 MB/s.
 _FAST_BYTES_A_SECOND = 150e6
@@ -47,8 +50,13 @@ class _SpeedMeter:
 class _Part:
     """A range that comes into memory at the origin's pace."""
 
-    def __init__(self, stream: ResumableDownload) -> None:
+    def __init__(
+        self, stream: ResumableDownload, *, keeps_open: bool = False, before: "_Part | None" = None
+    ) -> None:
+        """A part that `keeps_open` leaves its stream open, until the one after it has begun."""
         self.stop = stream.stop
+        self._keeps_open = keeps_open
+        self._before = before
         self._stream = stream
         self._chunks: list[Chunk] = []
         self._failure: Exception | None = None
@@ -81,12 +89,21 @@ class _Part:
 
     def close(self) -> None:
         self._task.cancel()
-        self._stream.close()
+        if not self._keeps_open:
+            self._stream.close()
+
+    def let_go(self) -> None:
+        if self._keeps_open and self._task.done():
+            self._stream.close()
+        self._keeps_open = False
 
     async def _fetch(self) -> None:
         stream = self._stream
         try:
-            if not stream.is_open and (await stream.open()).span.start < stream.position:
+            is_ranged = stream.is_open or (await stream.open()).span.start >= stream.position
+            if self._before:
+                self._before.let_go()
+            if not is_ranged:
                 return
             self._progress.set()
             while chunk := await stream.read():
@@ -95,7 +112,8 @@ class _Part:
         except Exception as error:  # raised when the reader gets this far
             self._failure = error
         finally:
-            stream.close()
+            if not self._keeps_open:
+                stream.close()
             self._progress.set()
 
 
@@ -111,26 +129,44 @@ class ParallelDownload:
         self._speed = _SpeedMeter()
         self._parts: deque[_Part] = deque()
         self._part_size = 0
+        self._first: _Part | None = None  # until there is a second
+        self._policy = stream.remote.request.bucket.retry_policy
         origin = stream.remote.request.bucket.place.origin
         self._hedger = origin.gets if isinstance(origin, HedgedOrigin) else None
 
     async def open(self) -> None:
         """Wait until the origin has agreed to send this version."""
-        if self._may_split and self._remote.eager and self._range_budget.has_room:
+        if self._may_split and self._remote.eager and self._has_room():
             self._split()
         await (self._parts[0].wait() if self._parts else self._stream.open())
 
     async def read(self) -> Chunk:
         """The next bytes, or none at the end of the span."""
-        if self._parts and not await self._wait_for_front():
-            self.close()
-            self._stream = ResumableDownload(self._remote, Span(self.position, self.stop))
+        try:
+            if self._parts and not await self._wait_for_front():
+                self._go_on_alone()
+        except OriginError as error:
+            if not is_throttling(error):
+                raise
+            self._go_on_alone()
         return self._read_part() if self._parts else await self._read_alone()
 
     def close(self) -> None:
         self._stream.close()
         while self._parts:
             self._drop_part()
+
+    def _go_on_alone(self) -> None:
+        while self._parts:
+            self._drop_part()
+        if self._stream.is_open and self._stream.position == self.position:
+            self._stream.stop = self.stop
+        else:
+            self._stream.close()
+            self._stream = ResumableDownload(self._remote, Span(self.position, self.stop))
+
+    def _has_room(self) -> bool:
+        return self._range_budget.has_room and not self._policy.is_throttled
 
     async def _wait_for_front(self) -> bool:
         front = self._parts[0]
@@ -144,6 +180,7 @@ class ParallelDownload:
             rival = partial(self._fetch_again, Span(self.position, front.stop))
             winner = await self._hedger.run(first, _Part.close, instead=rival)
             if winner is not front:
+                front.let_go()
                 front.close()
                 self._parts[0] = winner
         return await self._parts[0].wait()
@@ -166,7 +203,7 @@ class ParallelDownload:
         self.position += len(chunk)
         if self._may_split and self._is_worth_splitting():
             self._speed.add(len(chunk), time.monotonic() - began)
-            if self._speed.is_slow and self._range_budget.has_room:
+            if self._speed.is_slow and self._has_room():
                 self._split()
         return chunk
 
@@ -190,14 +227,16 @@ class ParallelDownload:
         self._part_size = self._range_budget.part_size(self.stop - self.position)
         self._stream.stop = min(self.position + self._part_size, self.stop)
         self._range_budget.take(0)
-        self._parts.append(_Part(self._stream))
+        self._parts.append(_Part(self._stream, keeps_open=self._stream.is_open))
+        self._first = self._parts[0]
         self._add_parts(self._stream.stop)
 
     def _add_parts(self, start: int) -> None:
         while start < self.stop and self._range_budget.take(len(self._parts)):
             stop = min(start + self._part_size, self.stop)
-            self._parts.append(_Part(ResumableDownload(self._remote, Span(start, stop))))
-            start = stop
+            stream = ResumableDownload(self._remote, Span(start, stop))
+            self._parts.append(_Part(stream, before=self._first))
+            start, self._first = stop, None
 
     def _drop_part(self) -> None:
         self._range_budget.give_back(len(self._parts))

@@ -1,7 +1,6 @@
 """A span of one version's bytes from the origin, resumed wherever a download breaks off."""
 
 import asyncio
-import random
 from typing import NamedTuple, Self
 
 from proxy.cache.read_request import ReadRequest
@@ -10,9 +9,9 @@ from proxy.freshness.comparison import compare
 from proxy.origin.digests import Verifier
 from proxy.origin.protocol import Chunk, Download
 from proxy.origin.ranges import ByteRange, Span
+from proxy.origin.retry_policy import backoff
 from proxy.store.model.description import Facts
 
-_FIRST_BACKOFF_SECONDS = 0.05
 # A download that got this far before it broke starts with a full set of retries.
 _PROGRESS_BYTES = 2**20
 
@@ -59,7 +58,7 @@ class ResumableDownload:
         self.position, self.stop = span
         self._download = download
         self._arrived = download.span.start if download else 0  # the offset of its next byte
-        self._held = b""  # what came last, if it has not been taken yet
+        self._held: Chunk = b""  # what came last, if it has not been taken yet
         self._failures = 0
         self._failed_at = self.position
 
@@ -97,6 +96,8 @@ class ResumableDownload:
                 continue
             start = self._arrived - len(chunk)
             # The origin may start early, having ignored the range, and may go on past its end.
+            if self._arrived > self.stop:
+                self._held = chunk[self.stop - start :]  # in case `stop` is moved on
             if chunk := chunk[self.position - start : self.stop - start]:
                 self.position += len(chunk)
                 return chunk
@@ -134,5 +135,5 @@ class ResumableDownload:
         self._failed_at = self.position
         if self._failures >= self.remote.retries or self.remote.facts.pin is None:
             raise error
-        await asyncio.sleep(random.uniform(0.5, 1) * _FIRST_BACKOFF_SECONDS * 2**self._failures)
+        await asyncio.sleep(backoff(self._failures))
         self._failures += 1

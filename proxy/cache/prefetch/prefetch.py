@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from enum import StrEnum
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
@@ -89,6 +90,7 @@ class Prefetch:
         self._began_at = self._now()
         self._slots = asyncio.Semaphore(options.width)
         self._pace = options.pace
+        self._outlast = options.bucket.retry_policy.outlast
 
     def has(self, merged: MergedKey) -> bool:
         """Whether the listing alone shows that there is nothing to do.
@@ -115,6 +117,9 @@ class Prefetch:
 
     async def preview(self, item: PrefetchItem) -> Fetched:
         """What `fetch` would do."""
+        return await self._outlast(partial(self._preview, item))
+
+    async def _preview(self, item: PrefetchItem) -> Fetched:
         request, entry = self._look_up(self._request(item.key))
         async with self._slots:
             if entry and await self._is_current(entry, request, item, record=False):
@@ -138,7 +143,7 @@ class Prefetch:
                     await self._pace.step()
                     if not is_wanted():
                         return Fetched(Need.NOTHING, 0, 0)
-                    fetched, storing = await self._attempt(item)
+                    fetched, storing = await self._outlast(partial(self._attempt, item))
                 # The next download need not wait for the disk.
                 if storing and not await asyncio.shield(storing):
                     raise self._refusal(item)

@@ -38,9 +38,8 @@ class AisClient(Client):
             ca_file=settings.ca_file,
             connect_timeout=settings.connect_timeout,
             read_timeout=settings.read_timeout,
-            retries=settings.retries,
         )
-        super().__init__(unsigned, via, policy)
+        super().__init__(unsigned, via, policy or RetryPolicy.of(settings))
         self._token = settings.token
         self._nodes = settings.nodes
 

@@ -25,7 +25,6 @@ from azure.storage.blob.aio import BlobClient, BlobServiceClient, ContainerClien
 from proxy.config.settings import OriginSettings
 from proxy.errors import NotFoundError, OriginError, StartError
 from proxy.origin.facade.cloud import no_such_bucket, refusal
-from proxy.origin.facade.retries import persist
 from proxy.origin.protocol import Headers, ObjectRef
 from proxy.origin.retry_policy import RetryPolicy
 from proxy.origin.s3.reply import bad_gateway
@@ -52,8 +51,7 @@ class Account:
     def __init__(self, settings: OriginSettings, policy: RetryPolicy | None = None) -> None:
         # At INFO, the library logs every request and its headers.
         logging.getLogger("azure").setLevel(logging.WARNING)
-        self._retries = settings.retries
-        self.policy = policy or RetryPolicy(settings.retries)
+        self.policy = policy or RetryPolicy.of(settings)
         self._chain: DefaultAzureCredential | None = None
         self._transport = _transport_for(settings)
         try:
@@ -94,7 +92,7 @@ class Account:
         return f"{self.url}/{path}?{'&'.join(filter(None, query))}", headers
 
     async def call(self, request: Callable[[], Awaitable[T]]) -> T:
-        return await persist(self._retries, lambda: _translated(request))
+        return await self.policy.persist(lambda: _translated(request))
 
     async def close(self) -> None:
         await self._transport.close()
@@ -160,14 +158,15 @@ def _translate(error: Exception) -> OriginError:
         return OriginError(403, "AccessDenied", "The proxy has no usable Azure credentials.")
     if not isinstance(error, HttpResponseError) or (error.status_code or 0) < 300:
         return bad_gateway(f"The exchange with the origin failed ({type(error).__name__}).")
-    return error_for(error.status_code or 0, code)
+    headers = getattr(error.response, "headers", {})
+    return error_for(error.status_code or 0, code, headers.get("Retry-After"))
 
 
-def error_for(status: int, code: str) -> OriginError:
+def error_for(status: int, code: str, retry_after: str | None = None) -> OriginError:
     if code == "BlobNotFound":
         return NotFoundError(404, "NoSuchKey", "The specified key does not exist.")
     if code == "ContainerNotFound":
         return no_such_bucket()
     if code in _OURS_BY_CODE:
         return OriginError(*_OURS_BY_CODE[code])
-    return refusal(status, code)
+    return refusal(status, code, retry_after)

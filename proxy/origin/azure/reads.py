@@ -11,7 +11,7 @@ from proxy.origin.azure.client import Account, error_for
 from proxy.origin.azure.properties import blob_in, etag_of
 from proxy.origin.facade.cloud import Blob, invalid_range, no_such_key
 from proxy.origin.facade.labels import describe
-from proxy.origin.facade.retries import exchange, persist
+from proxy.origin.facade.retries import exchange
 from proxy.origin.http.pool import Peer, Pool
 from proxy.origin.protocol import Download, ObjectRef
 from proxy.origin.ranges import ByteRange
@@ -22,7 +22,6 @@ from proxy.origin.s3.reply import Reply, bad_gateway
 class Reads:
     def __init__(self, account: Account, settings: OriginSettings) -> None:
         self._account = account
-        self._retries = settings.retries
         self._pool = Pool(settings)
 
     async def stat(self, ref: ObjectRef, pin: str | None = None) -> Blob:
@@ -59,7 +58,9 @@ class Reads:
         if pin:
             headers.append(("If-Match", etag_of(pin)))
         try:
-            reply, blob = await persist(self._retries, lambda: self._attempt(method, ref, headers))
+            reply, blob = await self._account.policy.persist(
+                lambda: self._attempt(method, ref, headers)
+            )
         except OriginError as error:
             if pin and error.status in (404, 412, 416):
                 raise ObjectChangedError from None
@@ -82,8 +83,8 @@ class Reads:
         reply = await exchange(self._pool, method, peer, target, headers)
         try:
             if reply.status not in (200, 206):
-                self._account.policy.note(reply.status)
-                raise error_for(reply.status, reply.header("x-ms-error-code") or "")
+                code = reply.header("x-ms-error-code") or ""
+                raise error_for(reply.status, code, reply.header("Retry-After"))
             if (size := stated_size(reply)) is None:
                 raise bad_gateway("The origin does not say how large the object is.")
             return reply, blob_in(ref.key, size, reply)

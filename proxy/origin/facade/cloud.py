@@ -146,7 +146,10 @@ _REFUSALS = {
 }
 
 
-def refusal(status: int, reason: str) -> OriginError:
+def refusal(status: int, reason: str, retry_after: str | None = None) -> OriginError:
     """`reason` is the cloud's own code. Its messages are left out: they may quote credentials."""
     message = f"The origin answered {status} {reason}".rstrip() + "."
-    return OriginError(*_REFUSALS.get(status, (502, "BadGateway")), message)
+    # Clients get the header too, so it must be one that can be sent on.
+    is_sound = retry_after and retry_after.isascii() and retry_after.isprintable()
+    headers = {"Retry-After": retry_after} if retry_after and is_sound else None
+    return OriginError(*_REFUSALS.get(status, (502, "BadGateway")), message, headers=headers)

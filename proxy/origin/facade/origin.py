@@ -10,7 +10,6 @@ from proxy.origin.facade.cloud import HIDDEN, Cloud, no_such_key, not_implemente
 from proxy.origin.facade.documents import answer, document, error_fields
 from proxy.origin.facade.labels import describe
 from proxy.origin.facade.request import Request
-from proxy.origin.facade.retries import watching_retries
 from proxy.origin.protocol import (
     Answer,
     Call,
@@ -22,6 +21,7 @@ from proxy.origin.protocol import (
     Pages,
 )
 from proxy.origin.ranges import ByteRange
+from proxy.origin.retry_policy import watching_retries
 
 Operation = Callable[[Cloud, Request], Awaitable[Answer]]
 

@@ -1,33 +1,21 @@
-"""Trying again after a failure that may pass, and remembering that we did."""
+"""What the clouds' clients add to the retry policy: a second try on a stale connection."""
 
-import asyncio
-import random
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from proxy.errors import OriginError
 from proxy.origin.http.pool import ExchangeError, Peer, Pool
 from proxy.origin.protocol import Headers
+from proxy.origin.retry_policy import RetryPolicy, watching_retries
 from proxy.origin.s3.reply import Reply
+
+__all__ = ["exchange", "persist", "watching_retries"]
 
 T = TypeVar("T")
 
-_PASSING_STATUSES = (500, 502, 503, 504)
-_retried: ContextVar[list[OriginError]] = ContextVar("retried")
-
 
 async def persist(retries: int, attempt: Callable[[], Awaitable[T]]) -> T:
-    for count in range(retries):
-        try:
-            return await attempt()
-        except OriginError as error:
-            if error.status not in _PASSING_STATUSES:
-                raise
-            _retried.get([]).append(error)
-        await asyncio.sleep(random.uniform(0.05, 0.1) * 2 ** min(count, 6))
-    return await attempt()
+    """For a caller that has no origin's policy to share."""
+    return await RetryPolicy(retries).persist(attempt)
 
 
 async def exchange(
@@ -40,14 +28,3 @@ async def exchange(
         if not (error.hung_up and method in ("GET", "HEAD")):
             raise
     return Reply(await pool.send(method, peer, target, headers, pooled=False))
-
-
-@contextmanager
-def watching_retries() -> Iterator[list[OriginError]]:
-    """The failures that were retried meanwhile. The cloud may yet act on any of those attempts."""
-    failures: list[OriginError] = []
-    token = _retried.set(failures)
-    try:
-        yield failures
-    finally:
-        _retried.reset(token)

@@ -10,7 +10,7 @@ import msgspec
 from proxy.config.settings import OriginSettings
 from proxy.errors import NotFoundError, OriginError
 from proxy.origin.facade.cloud import refusal
-from proxy.origin.facade.retries import exchange, persist
+from proxy.origin.facade.retries import exchange
 from proxy.origin.gcs.credentials import Credentials
 from proxy.origin.gcs.resources import Failure, Refusal
 from proxy.origin.http.pool import Peer, Pool
@@ -43,8 +43,7 @@ class Client:
         self.credentials = Credentials(settings)
         self._address = urlsplit(self.url)
         self._headers = [("Host", self._address.netloc), ("Via", f"1.1 {via}")]
-        self._retries = settings.retries
-        self._policy = policy or RetryPolicy(settings.retries)
+        self._policy = policy or RetryPolicy.of(settings)
         self._pool = Pool(settings)
 
     async def send(
@@ -57,7 +56,7 @@ class Client:
     ) -> Reply:
         """A successful answer, which the caller must close."""
         target = self._target(path, query)
-        return await persist(self._retries, lambda: self._attempt(method, target, headers, body))
+        return await self._policy.persist(lambda: self._attempt(method, target, headers, body))
 
     async def ask(
         self, kind: type[T], path: str, query: Mapping[str, str], posted: object = None
@@ -72,7 +71,7 @@ class Client:
             ) as reply:
                 return await decode(reply, kind)
 
-        return await persist(self._retries, attempt)
+        return await self._policy.persist(attempt)
 
     async def close(self) -> None:
         await self._pool.close()
@@ -89,7 +88,6 @@ class Client:
             reply = await self._exchange(method, target, headers, body)
         if reply.status < 300 or (reply.status, method) == (UPLOAD_GOES_ON, "PUT"):
             return reply
-        self._policy.note(reply.status)
         with closing(reply):
             raise await _error_in(reply)
 
@@ -116,7 +114,8 @@ async def _error_in(reply: Reply) -> OriginError:
     with suppress(OriginError):  # the status stands without the body
         failure = (await decode(reply, Refusal)).error
     if reply.status != 404:
-        return refusal(reply.status, failure.errors[0].reason if failure.errors else "")
+        reason = failure.errors[0].reason if failure.errors else ""
+        return refusal(reply.status, reason, reply.header("Retry-After"))
     if (failure.message or "").startswith("No such object"):
         return NotFoundError(404, "NoSuchKey", "The specified key does not exist.")
     return UnclearNotFoundError()

@@ -1,23 +1,17 @@
 """Gets a request answered: in the bucket's region, with live credentials, with retries."""
 
-import asyncio
-import random
 from contextlib import suppress
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import BrokenBodyError, OriginError
 from proxy.origin.http.pool import Exchange, ExchangeError, Pool
-from proxy.origin.retry_policy import RetryPolicy
+from proxy.origin.retry_policy import Retries, RetryPolicy
 from proxy.origin.s3.endpoint import Endpoint
 from proxy.origin.s3.identity import Identity, IdentityKeeper
 from proxy.origin.s3.recent import RecentBuckets
 from proxy.origin.s3.reply import Reply
 from proxy.origin.s3.request import Request
 
-_FIRST_BACKOFF = 0.1
-_LONGEST_BACKOFF = 5.0
-# 501, 505 and 508 (a loop of proxies) are not retried, as the answer would be the same.
-_LASTING_STATUSES = (501, 505, 508)
 _EXPIRED_CODES = ("ExpiredToken", "TokenRefreshRequired", "InvalidToken")
 
 
@@ -27,8 +21,7 @@ class Client:
     ) -> None:
         self.endpoint = Endpoint(settings.url)
         self.via = f"1.1 {via}"
-        self.retries = settings.retries
-        self.policy = policy or RetryPolicy(settings.retries)
+        self.policy = policy or RetryPolicy.of(settings)
         self._pool = Pool(settings)
         self._identities = IdentityKeeper(settings)
         self._regions: RecentBuckets[str] = RecentBuckets()
@@ -69,9 +62,10 @@ class Client:
 
     async def _persist(self, request: Request, identity: Identity, region: str) -> Reply:
         """Send it, and again after each failure that may pass."""
-        retries = self.retries if request.idempotent else 0
-        pooled = request.idempotent
-        attempt = 0
+        policy, pooled = self.policy, request.idempotent
+        if policy.must_wait:
+            await policy.wait_for_turn()
+        retries = None  # made only after a failure, which most requests never have
         while True:
             try:
                 reply = await self._attempt(request, identity, region, pooled=pooled)
@@ -80,16 +74,22 @@ class Client:
                     # Not counted as a retry. The pool's other connections may be as stale.
                     pooled = False
                     continue
-                if error.lasting or attempt >= retries:
+                policy.note_failure(error)
+                retries = retries or Retries(policy)
+                if not (request.idempotent and retries.allow(error)):
                     raise
-            else:
-                if attempt >= retries or not _may_pass(reply.status):
-                    reply.was_resent = attempt > 0 or pooled != request.idempotent
-                    return reply
-                reply.close()
-            ceiling = min(_FIRST_BACKOFF * 2 ** min(attempt, 16), _LONGEST_BACKOFF)
-            await asyncio.sleep(random.uniform(ceiling / 2, ceiling))
-            attempt += 1
+                await retries.pause()
+                continue
+            reply.was_resent = retries is not None or pooled != request.idempotent
+            if reply.status < 400 or reply.status == 404:
+                policy.note_answer()
+                return reply
+            policy.note_failure(refusal := reply.error())
+            retries = retries or Retries(policy)
+            if not (request.idempotent and retries.allow(refusal)):
+                return reply
+            reply.close()
+            await retries.pause()
 
     async def _exchange(
         self, request: Request, identity: Identity, region: str, *, pooled: bool
@@ -106,7 +106,6 @@ class Client:
     ) -> Reply:
         reply = Reply(await self._exchange(request, identity, region, pooled=pooled))
         if reply.status >= 300:
-            self.policy.note(reply.status)
             try:
                 with suppress(BrokenBodyError):  # the status stands without the body
                     await reply.peek()
@@ -147,7 +146,3 @@ class Client:
             if renewed != identity:
                 return renewed
         return None
-
-
-def _may_pass(status: int) -> bool:
-    return status == 429 or (status >= 500 and status not in _LASTING_STATUSES)

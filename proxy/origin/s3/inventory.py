@@ -5,6 +5,7 @@ from contextlib import closing
 
 from proxy.errors import BrokenBodyError
 from proxy.origin.protocol import Headers, ListingPage, PageQuery
+from proxy.origin.retry_policy import Retries
 from proxy.origin.s3.client import Client
 from proxy.origin.s3.inventory_page import markers_in, parse_page
 from proxy.origin.s3.listing import DIRECTORY_BUCKET, UNORDERED_SERVER
@@ -18,7 +19,7 @@ async def fetch_page(
     client: Client, bucket: str, query: PageQuery, headers: Headers
 ) -> ListingPage:
     request = Request("GET", bucket, "", canonical_query(_parameters(query).items()), headers)
-    retries = client.retries
+    retries = Retries(client.policy)
     while True:
         sent_at = time.monotonic_ns()
         with closing(await client.send(request)) as reply:
@@ -28,10 +29,10 @@ async def fetch_page(
             try:
                 body = await _whole_body(reply)
                 break
-            except BrokenBodyError:
-                if not retries:
+            except BrokenBodyError as error:
+                if not retries.allow(error):
                     raise
-        retries -= 1
+        await retries.pause()
     page = await parse_page(body, query, sent_at)
     is_unordered = server.startswith(UNORDERED_SERVER) or bucket.endswith(DIRECTORY_BUCKET)
     may_skip_keys = is_unordered and (query.versions or query.history)

@@ -10,6 +10,7 @@ from contextlib import aclosing, closing
 
 from proxy.errors import BrokenBodyError
 from proxy.origin.protocol import Headers, Pages
+from proxy.origin.retry_policy import Retries
 from proxy.origin.s3.client import Client
 from proxy.origin.s3.page import Page, bad_listing, decode_key, read_page
 from proxy.origin.s3.request import Request
@@ -66,7 +67,7 @@ class Listing:
     async def _fetch(self, position: dict[str, str]) -> Page:
         query = {"list-type": "2", "encoding-type": "url", "prefix": self._prefix, **position}
         request = Request("GET", self._bucket, "", canonical_query(query.items()), self._headers)
-        retries = self._client.retries
+        retries = Retries(self._client.policy)
         while True:
             # With no order, any page might have had a key, so all count from the first.
             sent_at = time.monotonic_ns() if self._is_ordered else self._began_at
@@ -78,10 +79,10 @@ class Listing:
                     self._is_ordered = False
                 try:
                     return await read_page(reply, sent_at)
-                except BrokenBodyError:
-                    if not retries:
+                except BrokenBodyError as error:
+                    if not retries.allow(error):
                         raise
-            retries -= 1
+            await retries.pause()
 
     def _refuse_loop(self, token: str, *, is_empty: bool) -> None:
         if not is_empty:

@@ -12,6 +12,7 @@ from proxy.cache.cache import Cache
 from proxy.errors import RequestError, S3Error
 from proxy.jobs.jobs import Jobs
 from proxy.origin.protocol import MAX_KEY_BYTES, ObjectRef
+from proxy.origin.retry_policy import as_job
 from proxy.server.api.call import ControlCall, Routes
 from proxy.server.http.responses import aborted
 from proxy.server.http.target import check_bucket_name
@@ -185,7 +186,7 @@ async def _with_progress(
 ) -> AsyncGenerator[Sequence[object], None]:
     """Lines of progress, and then the result. A line that finds the client gone ends the work."""
     progress = Progress()
-    task = asyncio.create_task(work(progress))
+    task = asyncio.create_task(as_job(lambda: work(progress)))
     try:
         while not task.done():
             yield [{"progress": progress}]

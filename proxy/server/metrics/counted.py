@@ -5,7 +5,12 @@ from collections.abc import Collection, Iterator
 from itertools import accumulate, product
 from typing import NamedTuple
 
-from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
 
 from proxy.cache.buckets.traffic import (
     CHANGES,
@@ -19,6 +24,7 @@ from proxy.counters import Series
 from proxy.jobs.jobs import JOBS_ENDED
 from proxy.jobs.record import State
 from proxy.origin.hedger import HEDGES
+from proxy.origin.trouble import TROUBLE
 from proxy.server.http.request_log import CUT_OFF, ERRORS
 from proxy.server.metrics.meter import BOUNDS, ORIGIN_ERRORS, WAITED_MICROSECONDS, WAITS
 
@@ -59,6 +65,11 @@ def counted(totals: Counter[Series], buckets: Collection[str] | None) -> Iterato
                 family.add_metric(values, count)
         yield family
     yield _origin_latency(totals, by_name[WAITED_MICROSECONDS])
+    text = "1 while any worker finds the origin down, refusing or throttling."
+    gauge = GaugeMetricFamily(f"warmget_{TROUBLE}", text, labels=("origin", "kind"))
+    for values, workers in sorted(by_name[TROUBLE].items()):
+        gauge.add_metric(values, min(workers, 1))
+    yield gauge
 
 
 def _origin_latency(totals: Counter[Series], microseconds: dict[Series, int]) -> Metric:

@@ -12,6 +12,7 @@ from proxy.errors import DiskError
 from proxy.freshness.properties import Properties, PropertyValue
 from proxy.jobs.jobs import Jobs
 from proxy.jobs.record import State
+from proxy.origin.trouble import troubles
 from proxy.server.access.grant import Grant
 from proxy.server.api.jobs import visible_jobs
 from proxy.server.api.stats import Statistics
@@ -60,6 +61,7 @@ class StatusPage:
             **stats,
             "trouble": trouble,
             "degraded": store.health.degraded,
+            "origins": troubles(self._cache.buckets.traffic.counters),
             "charts": draw(self._history.samples(grant)),
             "properties": {name: self._unusual_properties(name) for name in stats["buckets"]},
             "jobs": sorted(jobs, key=lambda job: job.state is not State.RUNNING),

@@ -168,6 +168,27 @@ def test_an_origin_that_ignores_ranges_goes_back_to_one_connection(world):
     assert len(world.origin.calls) <= 2 + WIDTH
 
 
+def test_the_first_connection_goes_on_if_every_range_is_throttled(world, outcome):
+    drip(world)
+    world.origin.fail(Status(503, "SlowDown"), nth=2, times=math.inf)
+    assert world.get("key").served == (outcome, BODY)
+    assert 503 in {call.status for call in world.origin.calls}
+
+
+def test_a_download_that_is_throttled_later_goes_on_over_one_connection(world, outcome):
+    slow_down(world)
+    receive = world.origin.receive
+
+    def throttle_parts(call):
+        start, last = map(int, (call.headers["Range"] or "bytes=0-0")[6:].split("-"))
+        is_late_part = start > 8 * PART and last - start < PART
+        return [*receive(call), *[Status(503, "SlowDown")] * is_late_part]
+
+    world.origin.receive = throttle_parts
+    assert world.get("key").served == (outcome, BODY)
+    assert 503 in {call.status for call in world.origin.calls}
+
+
 def test_a_download_that_ends_early_hangs_up_on_every_part(world):
     world.restart(cache={"unattended_fill": 0})
     slow_down(world)

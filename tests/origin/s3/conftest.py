@@ -5,14 +5,14 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from proxy.config.settings import OriginSettings
-from proxy.origin.s3 import client
+from proxy.origin import retry_policy
 from proxy.origin.s3.origin import S3Origin
 
 
 @pytest.fixture
 async def connect(monkeypatch):
     """Make an `S3Origin` for a URL."""
-    monkeypatch.setattr(client, "_FIRST_BACKOFF", 0.001)
+    monkeypatch.setattr(retry_policy, "_FIRST_BACKOFF", 0.001)
     origins = []
 
     def make(url, **settings):
