@@ -44,14 +44,15 @@ def _fields_for(size: int) -> tuple[bytes, int, bytes]:
 
 
 def tar_frame(name: str, size: int) -> tuple[bytes, bytes]:
-    """What goes before a member's bytes, and what goes after. `tarfile` is twenty times slower."""
+    """What goes before a member's bytes, and what goes after. `tarfile` is far slower."""
     if len(name) > _NAME_BYTES or not name.isascii() or "\0" in name or size > _MAX_USTAR_SIZE:
         info = tarfile.TarInfo(name)
         info.size, info.pax_headers = size, {"path": name}
         return info.tobuf(tarfile.PAX_FORMAT, "utf-8"), bytes(-size % _BLOCK)
     fields, checksum, padding = _fields_for(size)
     encoded = name.encode()
-    checksum += sum(encoded)
+    # Adler-32's lower half is one more than the sum of so few bytes, and is far quicker to get.
+    checksum += (zlib.adler32(encoded) & 0xFFFF) - 1
     padded = encoded.ljust(_NAME_BYTES, b"\0")
     return b"%b%b%06o\0 %b" % (padded, fields, checksum, _AFTER_CHECKSUM), padding
 

@@ -16,27 +16,32 @@ from proxy.server.batch.output import Output
 from proxy.server.batch.request import Batch, read_batch
 from proxy.server.batch.source import Content, Missing, Source, pieces
 from proxy.server.batch.warm import WarmReads
-from proxy.server.batch.window import MAX_AHEAD_BYTES, Window
+from proxy.server.batch.window import Window
 from proxy.server.http.request_log import current_request
 from proxy.server.http.responses import unexpected
 
 log = logging.getLogger(__name__)
 
 _MISSING_FOLDER = "__404__/"
+# What may wait in memory for its turn: of one batch, and of all of a worker's, in equal shares.
+MAX_AHEAD_BYTES = 2**24
+ALL_AHEAD_BYTES = 2**28
 
 
 class Batches:
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
         self._warm = WarmReads(cache)
+        self._under_way = 0
 
     async def handle(self, call: AisCall, default_bucket: str) -> web.StreamResponse:
         if call.request.method != "GET":
             raise unsupported(f"{call.request.method} for a batch")
         batch = await read_batch(call, default_bucket, self._cache.buckets)
         source, output = Source(self._cache, batch), Output(call)
+        self._under_way += 1
         try:
-            with Window(batch, self._warm, source) as window:
+            with Window(batch, self._warm, source, self._room) as window:
                 reply = _Reply(batch, source, window, output)
                 await (reply.stream() if batch.is_streamed else reply.describe_and_stream())
             return await output.finish()
@@ -47,6 +52,11 @@ class Batches:
             log.warning("cut off a batch: %r", str(failure))
             current_request.get().cut_off()
             raise ConnectionAbortedError from error
+        finally:
+            self._under_way -= 1
+
+    def _room(self) -> int:
+        return min(MAX_AHEAD_BYTES, ALL_AHEAD_BYTES // self._under_way)
 
 
 class _Reply:
@@ -71,7 +81,7 @@ class _Reply:
         slices: list[list[Content]] = []
         sizes, held = self._promised, 0
         try:
-            while len(sizes) < len(self._batch.entries) and held < MAX_AHEAD_BYTES:
+            while len(sizes) < len(self._batch.entries) and held < self._window.room():
                 slices.append(contents := await self._window.take())
                 sizes += (found := [_size_of(content) for content in contents])
                 held += sum(size for size in found if isinstance(size, int))

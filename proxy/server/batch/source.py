@@ -1,18 +1,21 @@
 """One entry, through the cache's ordinary read path."""
 
 from collections.abc import AsyncIterator
+from functools import partial
 from typing import NamedTuple
 
+from proxy.archives.members import open_member
 from proxy.cache.cache import Cache
 from proxy.cache.reading.read import Read
 from proxy.errors import NotFoundError, RequestError, S3Error
-from proxy.server.ais.errors import unsupported
+from proxy.origin.ranges import ByteRange
 from proxy.server.batch.request import Batch, Wanted
 from proxy.server.batch.warm import Bytes
 from proxy.store.disk.files import Extent
 from proxy.store.small.records import MAX_OBJECT_BYTES
 
 _COPY_BYTES = 2**18
+_NO_BYTES = ByteRange(0, 0)
 
 
 class Missing(NamedTuple):
@@ -42,16 +45,16 @@ class Source:
 
     async def measure(self, index: int) -> int | Missing:
         """How many bytes `fetch` would give."""
-        batch, wanted = self._batch, self._batch.entries[index]
+        wanted = self._batch.entries[index]
         try:
-            description, _ = await self._cache.head(
-                batch.refs[index], latest=batch.latest, snapshot=batch.snapshot
-            )
+            if not wanted.span(size := await self._whole_size(index)):
+                await self._recheck(index)
+                size = await self._whole_size(index)
         except S3Error as error:
             return self._as_missing(error)
-        if span := wanted.span(description.size):
+        if span := wanted.span(size):
             return span.length
-        raise _misfit(wanted, description.size)
+        raise _misfit(wanted, size)
 
     def count(self, index: int, read: Read) -> None:
         bucket = self._batch.refs[index].bucket
@@ -67,11 +70,11 @@ class Source:
     async def _open(self, index: int) -> Read:
         batch, cache = self._batch, self._cache
         wanted, ref = batch.entries[index], batch.refs[index]
+        get = partial(cache.get, ref)
         if wanted.archpath:
-            raise unsupported("archpath in a batch")
+            get = partial(open_member, cache, ref, wanted.archpath)
         for is_rechecked in (False, True):
-            read = await cache.get(
-                ref,
+            read = await get(
                 wanted.byte_range,
                 latest=batch.latest,
                 wanted=lambda description: wanted.span(description.size) is not None,
@@ -80,9 +83,24 @@ class Source:
             if wanted.span(read.description.size):
                 return read
             read.close()
-            if not is_rechecked:  # the object may have grown since it was cached
-                await cache.recheck(ref, (wanted.byte_range, None), batch.snapshot)
+            if not is_rechecked:
+                await self._recheck(index)
         raise _misfit(wanted, read.description.size)
+
+    async def _whole_size(self, index: int) -> int:
+        batch, cache = self._batch, self._cache
+        ref, latest, snapshot = batch.refs[index], batch.latest, batch.snapshot
+        if not (name := batch.entries[index].archpath):
+            return (await cache.head(ref, latest=latest, snapshot=snapshot))[0].size
+        read = await open_member(cache, ref, name, _NO_BYTES, latest=latest, snapshot=snapshot)
+        with read:
+            return read.description.size
+
+    async def _recheck(self, index: int) -> None:
+        """A range does not fit, but the object may have grown since it was cached."""
+        batch = self._batch
+        request = batch.entries[index].byte_range, None
+        await self._cache.recheck(batch.refs[index], request, batch.snapshot)
 
 
 async def pieces(read: Read) -> AsyncIterator[Bytes]:

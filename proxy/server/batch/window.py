@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 from typing import Self
 
 from proxy.cache.reading.read import Read
@@ -10,13 +11,12 @@ from proxy.server.ais.errors import naming
 from proxy.server.batch.request import Batch
 from proxy.server.batch.source import Content, Missing, Source
 from proxy.server.batch.warm import WarmReads
+from proxy.store.small.records import MAX_OBJECT_BYTES
 
 # Sizes are unknown until the origin answers, so a batch starts with few fetches, and each small
 # answer allows more. Large objects are split into concurrent parts anyway.
 _FIRST_FETCHES = 16
 MAX_FETCHES = 64
-# No entry is begun while this much waits for its turn.
-MAX_AHEAD_BYTES = 2**24
 _OPEN_READ_BYTES = 2**21  # what a large entry counts as, for the buffers of its download
 _HEADER_BYTES = 512
 # About half a millisecond of warm entries, after which other connections get a turn.
@@ -29,7 +29,11 @@ _Slot = Content | asyncio.Task[Content] | None
 class Window:
     """Use it in a `with`, which ends the fetches and closes the reads that were never taken."""
 
-    def __init__(self, batch: Batch, warm: WarmReads, source: Source) -> None:
+    def __init__(
+        self, batch: Batch, warm: WarmReads, source: Source, room: Callable[[], int]
+    ) -> None:
+        """No entry is begun while `room()` bytes wait, nor while as many may be on their way."""
+        self.room = room
         self.taken = 0
         self._batch = batch
         self._warm = warm
@@ -61,6 +65,11 @@ class Window:
         length = 0
         while slots and length < SLICE_BYTES:
             slot = slots[0]
+            if type(slot) is bytearray:  # most warm entries, which are spared the tests below
+                contents.append(slot)
+                length += len(slot) + _HEADER_BYTES
+                slots.popleft()
+                continue
             if slot is None or isinstance(slot, asyncio.Task):
                 if contents and not (slot and slot.done() and not slot.exception()):
                     break
@@ -76,14 +85,13 @@ class Window:
         """Begin some more entries. Returns whether there is room for others after them."""
         slots, batch, read_warm = self._slots, self._batch, self._warm.read
         entries, refs, snapshot, latest = batch.entries, batch.refs, batch.snapshot, batch.latest
-        full = self._held + SLICE_BYTES
+        full, room = self._held + SLICE_BYTES, self.room() if self._looks_ahead else 0
+        most_fetches = min(self._most_fetches, max(room // MAX_OBJECT_BYTES, 1))
         for index in range(self.taken + len(slots), len(entries)):
-            if slots and not (self._looks_ahead and self._held < MAX_AHEAD_BYTES):
+            if (self._held >= room or self._fetches >= most_fetches) and slots:
                 break
             if self._held >= full:
                 return True
-            if self._fetches >= self._most_fetches and slots:
-                break
             body = None if latest else read_warm(entries[index], refs[index], snapshot)
             if body is None:
                 self._fetches += 1

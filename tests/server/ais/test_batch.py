@@ -2,6 +2,7 @@
 
 import math
 import random
+import zipfile
 
 import pytest
 from aistore.sdk.errors import AISError
@@ -9,6 +10,7 @@ from urllib3.exceptions import ProtocolError
 
 from proxy.server.batch import reply
 from tests.support.script import Status
+from tests.support.shards import tar_of, zip_of
 
 OBJECTS = {
     "small": b"hello",
@@ -97,3 +99,28 @@ def test_the_sdk_s_token_gets_a_batch(make_world, connect):
     client = connect(world, token="job:secret")
     found = client.batch(["a"], client.bucket("data", "aws")).get()
     assert [body for _, body in found] == [b"hello"]
+
+
+@pytest.mark.parametrize("reply_kind", ["streamed", "held", "measured"])
+@pytest.mark.parametrize("mime", [".tar", ".zip"])
+def test_entries_may_be_members_of_shards(ais, bucket, put, monkeypatch, mime, reply_kind):
+    if reply_kind == "measured":
+        monkeypatch.setattr(reply, "MAX_AHEAD_BYTES", 1)
+    put("shard.tar", tar_of(OBJECTS))
+    put("shard.zip", zip_of(OBJECTS, zipfile.ZIP_DEFLATED))
+    for shard in ("shard.tar", "shard.zip") * 2:
+        batch = ais.batch([], bucket, output_format=mime, streaming_get=reply_kind == "streamed")
+        for name in OBJECTS:
+            batch.add(shard, archpath=name)
+        batch.add(shard, archpath="/large", start=1000, length=300_000)
+        batch.add(shard, archpath="/absent").add("absent.tar", archpath="small")
+        outs, bodies = zip(*batch.get(), strict=True)
+        assert bodies == (*OBJECTS.values(), OBJECTS["large"][1000:301_000], b"", b"")
+        assert [bool(out.err_msg) for out in outs] == [False] * (len(OBJECTS) + 1) + [True] * 2
+        assert (outs[0].obj_name, outs[0].archpath) == (shard, "small")
+
+
+def test_a_damaged_shard_is_not_passed_off_as_missing(ais, bucket, put):
+    put("shard.tar", b"not a tar" * 200)
+    with pytest.raises(AISError, match=r"STATUS:422.*shard\.tar"):
+        ais.batch([], bucket).add("shard.tar", archpath="small").get()

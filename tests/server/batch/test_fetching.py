@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from proxy.server.batch import reply, window
+from proxy.server.batch import reply
 from tests.cache.snapshots.conftest import ENDPOINT, freeze
 from tests.server.batch.conftest import ask, begin, bodies, members, refusal
 from tests.support.job_client import JobClient
@@ -48,8 +48,9 @@ def test_later_entries_are_fetched_while_the_first_is_late(world):
     assert [body for _, body in members(exchange.finish())] == contents
 
 
-def test_what_waits_behind_a_late_entry_is_bounded(world, monkeypatch):
-    monkeypatch.setattr(window, "MAX_AHEAD_BYTES", 2**20)
+@pytest.mark.parametrize("bound", ["MAX_AHEAD_BYTES", "ALL_AHEAD_BYTES"])
+def test_what_waits_behind_a_late_entry_is_bounded(world, monkeypatch, bound):
+    monkeypatch.setattr(reply, bound, 2**20)
     keys, contents = dataset(world, 100, 2**16)
     assert bodies(world, keys[1:]) == contents[1:]
     gate = world.origin.hold_request(key=keys[0], times=math.inf)
