@@ -16,7 +16,7 @@ LAYERS = {
     """,
     "proxy.server": """
         run supervisor worker shared_state acceptor connection router monitor control
-        origin_limits status metrics ais api relay lane access s3 http tuning __init__
+        origin_limits status metrics batch ais api relay lane access s3 http tuning __init__
     """,
     "proxy.archives": """
         listing matches members patterns bodies indexes stored scan shard cursor index zip tar

@@ -16,6 +16,7 @@ from proxy.server.access.hosts import sandbox_for
 from proxy.server.access.operations import authorise, lists_buckets
 from proxy.server.ais.api import AisApi
 from proxy.server.ais.errors import ais_error
+from proxy.server.batch.reply import Batches
 from proxy.server.control import Control
 from proxy.server.http.handler import Handler
 from proxy.server.http.limits import MAX_HEAD_BYTES, head_too_large
@@ -45,7 +46,7 @@ class Router:
         self._gate = gate
         self._via = via
         self._control = Control(cache, jobs, page, gate)
-        self._ais = AisApi(cache, jobs, gate)
+        self._ais = AisApi(cache, jobs, gate, Batches(cache).handle)
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         headers = _by_lower_name(request)

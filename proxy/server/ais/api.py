@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
@@ -21,7 +22,6 @@ from proxy.server.ais.names import BucketName
 from proxy.server.ais.properties import BucketProperties
 from proxy.server.ais.reads import read_object
 from proxy.server.ais.writes import delete_object, put_object
-from proxy.server.batch.reply import Batches
 from proxy.server.http.target import AIS_PREFIX, check_key_length, decode, snapshot_in
 from proxy.server.relay.upload import invite_body
 
@@ -38,13 +38,16 @@ _OBJECT_ROUTES = {
 # Each of these headers asks for something, and none is heeded.
 _OPTION_HEADERS = ("ais-", "x-amz-")
 
+# Takes the call, and the bucket that its path names, if any.
+_BatchRoute = Callable[[AisCall, str], Awaitable[web.StreamResponse]]
+
 
 class AisApi:
-    def __init__(self, cache: Cache, jobs: Jobs, gate: Gate) -> None:
+    def __init__(self, cache: Cache, jobs: Jobs, gate: Gate, batches: _BatchRoute) -> None:
         self._cache = cache
         self._gate = gate
         self._status = JobStatus(jobs)
-        self._batches = Batches(cache)
+        self._batches = batches
         self._properties = BucketProperties(cache.buckets)
         self._actions: dict[tuple[str, str], Action] = {
             ("GET", "list"): Listing(cache).page,
@@ -67,7 +70,7 @@ class AisApi:
         if path == _CLUSTER_PATH:
             return await self._status.handle(call)
         if match := _BATCH_PATH.fullmatch(path):
-            return await self._batches.handle(call, decode(match[1] or ""))
+            return await self._batches(call, decode(match[1] or ""))
         match = _OBJECT_PATH.fullmatch(path) or _BUCKET_PATH.fullmatch(path)
         if not match:
             raise unsupported(f"{message.method} {message.path!r}")
