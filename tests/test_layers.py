@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = {
     "proxy": """
         __main__ cli server snapshots jobs archives cache store origin logs config freshness
-        counters errors values __init__ aliases
+        counters errors globs values __init__ aliases
     """,
     "proxy.server": """
         run supervisor worker shared_state acceptor connection router monitor control
@@ -31,7 +31,7 @@ LAYERS = {
         snapshots disk model shared __init__
     """,
 }
-LEAVES = ["proxy.aliases", "proxy.counters", "proxy.errors", "proxy.values"]
+LEAVES = ["proxy.aliases", "proxy.counters", "proxy.errors", "proxy.globs", "proxy.values"]
 
 
 @cache

@@ -77,7 +77,7 @@ spec:
         # Optional: training waits for this. Delete it to fill the cache in the first epoch.
         - name: prefetch
           image: warmget:local
-          args: [prefetch, "s3://my-data/train/", --wait] # yours
+          args: [prefetch, "s3://my-data/train/", --wait, --require-objects] # yours
           securityContext: *confined
       containers:
         - name: train

@@ -6,10 +6,12 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from proxy.cli.output import Units
+from proxy.cli.errors import CommandError
+from proxy.cli.output import Units, warn
 from proxy.cli.urls import Location, parse_bucket, parse_key, parse_location
 from proxy.config.parsers import parse_url
 from proxy.config.settings import DEFAULT_ADDRESS
+from proxy.globs import Glob, is_glob
 from proxy.values import parse_size
 
 DEFAULT_ENDPOINT = f"http://{DEFAULT_ADDRESS.host}:{DEFAULT_ADDRESS.port}"
@@ -44,6 +46,24 @@ def prefix_of(location: Location, prefix: str | None) -> str:
     return prefix or location.key
 
 
+def glob_in(location: Location, prefix: str | None) -> Glob | None:
+    """`--prefix` is never a glob, so that it can name a key that holds a star."""
+    return Glob(location.key) if prefix is None and is_glob(location.key) else None
+
+
+def report_no_match(selection: str, *, is_required: bool, cached: bool = False) -> None:
+    message = f"no {'cached ' * cached}object matches {selection}"
+    if is_required:
+        raise CommandError(message)
+    warn(message)
+
+
+def warn_of_glob(location: Location) -> None:
+    """For a pin or a snapshot, which is about a prefix and whatever comes to lie under it."""
+    if is_glob(location.key):
+        warn(f"{location} is taken as a prefix, with its * as it stands")
+
+
 def _parse_endpoint(text: str) -> str:
     """Also takes the address that was given to `--listen`, and an S3 client's `latest` endpoint."""
     return parse_url(text if "://" in text else f"http://{text}").removesuffix("/_/latest")
@@ -74,12 +94,20 @@ CaFile = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Objects = Annotated[
-    Location, location_argument("BUCKET[/PREFIX]", "Such as s3://data or s3://data/train/.")
+    Location,
+    location_argument(
+        "BUCKET[/PREFIX]", "Such as s3://data, s3://data/train/ or 's3://data/*/*.tar'."
+    ),
+]
+RequireObjects = Annotated[
+    bool, typer.Option("--require-objects", help="Fail if the selection matches no object.")
 ]
 Prefix = Annotated[
     str | None,
     typer.Option(
-        metavar="TEXT", help="The objects whose keys start with this.", parser=checked_by(parse_key)
+        metavar="TEXT",
+        help="The objects whose keys start with this, even if it has a *.",
+        parser=checked_by(parse_key),
     ),
 ]
 Latest = Annotated[

@@ -67,6 +67,24 @@ class ControlClient:
                 return None
             raise
 
+    def has_object(self, location: Location) -> bool:
+        """False too if the server cannot say."""
+        request = Request("HEAD", f"/{self.name_of(location.bucket)}/{location.key}")
+        try:
+            with closing(Connection(self._server)) as connection, connection.exchange(request):
+                return True
+        except RefusedError:
+            return False
+
+    def read_object(self, location: Location) -> Iterator[bytes]:
+        """As it is at the origin now."""
+        request = Request("GET", f"/{self.name_of(location.bucket)}/{location.key}", {"latest": ""})
+        try:
+            with closing(Connection(self._server)) as server, server.exchange(request) as reply:
+                yield from read_chunks(reply)
+        except RefusedError as error:
+            raise CommandError(f"cannot read {location}: {error}") from None
+
     def stats(self) -> Any:
         return self._call(Request("GET", "/_/api/stats"))
 

@@ -1,6 +1,6 @@
 """`warmget ls`."""
 
-from itertools import chain
+from itertools import chain, islice
 from typing import Annotated
 
 from typer import BadParameter, Option
@@ -13,10 +13,14 @@ from proxy.cli.arguments import (
     Endpoint,
     Objects,
     Prefix,
+    RequireObjects,
     SizeUnits,
+    glob_in,
     prefix_of,
+    report_no_match,
 )
 from proxy.cli.control import client_for
+from proxy.cli.jobs.selection import Selection
 from proxy.cli.output import Units, print_json_array, print_table
 from proxy.cli.urls import Location
 
@@ -39,6 +43,7 @@ def ls(
     units: SizeUnits = Units.IEC,
     endpoint: Endpoint = DEFAULT_ENDPOINT,
     ca_file: CaFile = None,
+    require_objects: RequireObjects = False,
 ) -> None:
     """List objects, and whether they are cached.
 
@@ -48,14 +53,21 @@ def ls(
         raise BadParameter("--not-cached goes with neither --cached nor --diff")
     view = "diff" if diff else "cached" if cached else "not-cached" if not_cached else "all"
     chosen = _columns(props, diff)
-    under = Location(source.bucket, prefix_of(source, prefix))
-    items = client_for(endpoint, ca_file).list_objects(under, view)
+    glob = glob_in(source, prefix)
+    under = Location(source.bucket, glob.prefix if glob else prefix_of(source, prefix))
+    listed = client_for(endpoint, ca_file).list_objects(under, view)
+    matching = (item for item in listed if glob is None or glob.matches(item["key"]))
+    first = list(islice(matching, 1))
+    items = chain(first, matching)
     fields = list(chosen.values())
     if as_json:
         print_json_array(items if props is None else (columns.only(fields, each) for each in items))
-        return
-    rows = ([columns.spell(field, item, units) for field in fields] for item in items)
-    print_table(rows if no_headers else chain([[name.upper() for name in chosen]], rows))
+    else:
+        rows = ([columns.spell(field, item, units) for field in fields] for item in items)
+        print_table(rows if no_headers else chain([[name.upper() for name in chosen]], rows))
+    if not first:
+        selection = f"{Selection(source, prefix, None, None, None)}{' --not-cached' * not_cached}"
+        report_no_match(selection, is_required=require_objects, cached=cached or diff)
 
 
 def _columns(props: str | None, diff: bool) -> dict[str, str]:

@@ -2,7 +2,14 @@
 
 from typing import Annotated
 
-from proxy.cli.arguments import DEFAULT_ENDPOINT, AsJson, CaFile, Endpoint, location_argument
+from proxy.cli.arguments import (
+    DEFAULT_ENDPOINT,
+    AsJson,
+    CaFile,
+    Endpoint,
+    location_argument,
+    warn_of_glob,
+)
 from proxy.cli.control import client_for
 from proxy.cli.output import print_json, say
 from proxy.cli.urls import Location
@@ -15,6 +22,7 @@ def pin(under: _Prefix, endpoint: Endpoint = DEFAULT_ENDPOINT, ca_file: CaFile =
 
     It covers those that are cached now and those that come later. It fetches nothing: use prefetch.
     """
+    warn_of_glob(under)
     client_for(endpoint, ca_file).pin(under)
     say(f"Pinned {under}")
 

@@ -126,6 +126,8 @@ class Connection:
         return self._http.getresponse()
 
     def _refusal(self, response: http.client.HTTPResponse, request: Request) -> CommandError:
+        if request.method == "HEAD":  # its answer has no body
+            return RefusedError(f"the server answered {response.status}", "")
         content_type = response.msg.get_content_type()
         is_own_route = request.path.startswith("/_/")
         code, message = _error_in(b"".join(read_chunks(response)), content_type)

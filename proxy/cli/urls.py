@@ -22,6 +22,16 @@ class Location(NamedTuple):
         root = str(wanted).replace("s3://", "aws://") if wanted else f"s3://{self.bucket}"
         return f"{root}/{self.key}" if self.key else root
 
+    @property
+    def as_typed(self) -> str:
+        return getattr(self, "_text", None) or str(self)
+
+
+class _Typed(Location):
+    """A location that remembers its spelling, for messages."""
+
+    _text: str
+
 
 def is_url(text: str) -> bool:
     return bool(_SCHEME.match(text))
@@ -33,7 +43,9 @@ def parse_location(text: str) -> Location:
     bucket, _, key = rest.partition("/")
     if not bucket:
         raise ValueError(f"{text!r} names no bucket; write s3://BUCKET/KEY")
-    return Location(_name(provider, bucket), parse_key(key))
+    location = _Typed(_name(provider, bucket), parse_key(key))
+    location._text = text
+    return location
 
 
 def parse_bucket(text: str) -> str:
@@ -54,6 +66,22 @@ def parse_key(text: str) -> str:
     except UnicodeError:
         raise ValueError(f"{text!r} is not UTF-8, as every key is") from None
     return text
+
+
+def key_in(entry: str, bucket: str) -> str:
+    """An entry of a list is a key, or a URL in the bucket."""
+    if not is_url(entry):
+        return entry
+    location = parse_object(entry)
+    if location.bucket != bucket and {location.bucket, bucket} != _s3_spellings(bucket):
+        raise ValueError(f"{location} is not in {Location(bucket)}")
+    return location.key
+
+
+def _s3_spellings(bucket: str) -> set[str]:
+    """A list of `s3://` URLs may go with `aws://`, and the other way round."""
+    name = bucket.removeprefix("s3:")
+    return {name, f"s3:{name}"}
 
 
 def _name(provider: str | None, bucket: str) -> str:

@@ -21,16 +21,21 @@ def read_lines(path: Path) -> Iterator[str]:
     Raises `OSError`, or `ValueError` for what is not Unicode: a code page is never guessed.
     """
     with path.open("rb") as binary:
-        encoding = _encoding_of(binary.peek(4))
-        with io.TextIOWrapper(binary, encoding, errors="surrogateescape") as text:
-            try:
-                for number, line in enumerate(text, start=1):
-                    if _NOT_TEXT.search(line):
-                        raise ValueError(f"line {number} is not Unicode; save the file as UTF-8")
-                    # Files that were joined together have marks beyond the first line.
-                    yield line.lstrip("\ufeff").removesuffix("\n")
-            except UnicodeError:
-                raise ValueError(f"is broken {encoding.upper()}; save the file as UTF-8") from None
+        yield from lines_in(binary)
+
+
+def lines_in(binary: io.BufferedReader) -> Iterator[str]:
+    """The same of an open file, which it closes."""
+    encoding = _encoding_of(binary.peek(4))
+    with io.TextIOWrapper(binary, encoding, errors="surrogateescape") as text:
+        try:
+            for number, line in enumerate(text, start=1):
+                if _NOT_TEXT.search(line):
+                    raise ValueError(f"line {number} is not Unicode; save the file as UTF-8")
+                # Files that were joined together have marks beyond the first line.
+                yield line.lstrip("\ufeff").removesuffix("\n")
+        except UnicodeError:
+            raise ValueError(f"is broken {encoding.upper()}; save the file as UTF-8") from None
 
 
 def _encoding_of(start: bytes) -> str:

@@ -9,7 +9,7 @@ from proxy.cache.validation.listing_merge import MergedKey, merge_listing
 from proxy.errors import NotFoundError
 from proxy.freshness.attributes import Attributes
 from proxy.jobs.run import Run
-from proxy.jobs.selection import Named
+from proxy.jobs.selection import Named, Under
 from proxy.jobs.spec import check_key
 from proxy.jobs.spool import BATCH, Batches
 from proxy.jobs.transfer import Transfers
@@ -46,15 +46,15 @@ class CopyJob:
         if isinstance(run.selection, Named):
             items = _named(run.selection.batches)
         else:
-            items = run.spool(_Item).ahead(self._listed(run.selection.prefix))
+            items = run.spool(_Item).ahead(self._listed(run.selection))
         await run.each(items, self._copy, width)
         # Prune last, because an incomplete listing would make objects seem deleted.
         async for keys in self._to_prune.drain():
             await run.prune(self._target.name, keys, began_at)
         await run.each(self._to_delete.drain(), self._delete, width)
 
-    async def _listed(self, prefix: str) -> Batches[_Item]:
-        run, source = self._run, self._source
+    async def _listed(self, under: Under) -> Batches[_Item]:
+        run, source, prefix = self._run, self._source, under.prefix
         pages = source.origin.list(source.name, prefix, fresh=self._latest)
         merged_keys = merge_listing(run.cache.store, self._target, self._to(prefix).key, fresh=True)
         waiting: deque[MergedKey] = deque()
@@ -63,7 +63,9 @@ class CopyJob:
             async for page in pages:
                 for start in range(0, len(page), BATCH):
                     items = []
-                    for listed in page[start : start + BATCH]:
+                    for listed in (
+                        each for each in page[start : start + BATCH] if under.has(each.key)
+                    ):
                         total, weight = total + 1, weight + listed.attributes.size
                         there = await self._seek(merged_keys, waiting, self._to(listed.key).key)
                         items += self._items_to_copy(listed, there)
@@ -88,7 +90,9 @@ class CopyJob:
             await self._note_orphan(merged)
 
     async def _note_orphan(self, merged: MergedKey) -> None:
-        spec = self._run.spec
+        spec, under = self._run.spec, self._run.selection
+        if isinstance(under, Under) and not under.has(merged.key.removeprefix(spec.to_prefix)):
+            return
         if spec.delete_remote and merged.listed:
             # With nothing after the prefix, it is a folder's marker, which no key is copied to.
             if key := merged.key.removeprefix(spec.to_prefix):

@@ -14,7 +14,7 @@ async def evict(run: Run) -> None:
     if isinstance(selection, Named):
         batches = selection.batches
     else:
-        batches = run.spool(str).ahead(_cached_keys(run, selection.prefix))
+        batches = run.spool(str).ahead(_cached_keys(run, selection))
     async with aclosing(batches):
         async for keys in batches:
             await run.pace.step()
@@ -31,9 +31,10 @@ async def evict(run: Run) -> None:
             await buckets.reset_properties(spec.bucket, keep_backend=True)
 
 
-async def _cached_keys(run: Run, prefix: str) -> Batches[str]:
+async def _cached_keys(run: Run, under: Under) -> Batches[str]:
     total = 0
-    async for keys in removal.cached_keys(run.cache.store, run.spec.bucket, prefix):
-        total += len(keys)
-        yield keys
+    async for cached in removal.cached_keys(run.cache.store, run.spec.bucket, under.prefix):
+        if keys := list(filter(under.has, cached)):
+            total += len(keys)
+            yield keys
     run.record.total = total

@@ -8,7 +8,7 @@ from proxy.cache.prefetch.prefetch import Need, NoRoomError, PrefetchItem, Prefe
 from proxy.cache.validation.listing_merge import CopyState, MergedKey, merge_listing
 from proxy.errors import NotFoundError
 from proxy.jobs.run import Run
-from proxy.jobs.selection import Named
+from proxy.jobs.selection import Named, Under
 from proxy.jobs.spool import Batches
 from proxy.store.index import space
 from proxy.store.index.transaction import Transaction
@@ -50,7 +50,7 @@ class PrefetchJob:
         if not isinstance(selection, Named):
             if await self._has_copies(selection.prefix):
                 self._free_room = await run.cache.store.change(space.free_room)
-            items = self._spool.ahead(self._listed(selection.prefix))
+            items = self._spool.ahead(self._listed(selection))
         elif selection.total <= _MOST_LOOKED_UP and await self._has_copies(""):
             self._free_room = 0  # since the objects' sizes are not known
             items = self._spool.ahead(_named(self._keeping_copies(selection.batches)))
@@ -73,13 +73,15 @@ class PrefetchJob:
                     self._prefetch.keep(copy.id, copy.key, copy.stored)
                 yield keys
 
-    async def _listed(self, prefix: str) -> Batches[PrefetchItem]:
+    async def _listed(self, under: Under) -> Batches[PrefetchItem]:
         """The objects that need work. Pruning follows, so a listing that fails prunes nothing."""
         run, bucket = self._run, self._bucket
         began_at, gone, total = run.now(), run.spool(str), 0
         fresh = self._latest or bucket.properties.validates
-        async with aclosing(merge_listing(run.cache.store, bucket, prefix, fresh=fresh)) as batches:
-            async for merged_keys in batches:
+        batches = merge_listing(run.cache.store, bucket, under.prefix, fresh=fresh)
+        async with aclosing(batches):
+            async for batch in batches:
+                merged_keys = [merged for merged in batch if under.has(merged.key)]
                 await run.pace.step()
                 if self._prunes:
                     unlisted = (f.key for f in merged_keys if f.state is CopyState.UNLISTED)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from proxy.cache.buckets.buckets import Buckets
+from proxy.globs import Glob
 from proxy.jobs.key_lists import KeyList, KeyLists
 from proxy.jobs.spec import InvalidJobError, JobSpec
 from proxy.jobs.spool import BATCH, Batches
@@ -14,6 +15,11 @@ from proxy.jobs.template import Template
 
 class Under(NamedTuple):
     prefix: str
+    glob: Glob | None = None
+
+    def has(self, key: str) -> bool:
+        """Whether a key under the prefix is selected."""
+        return self.glob is None or self.glob.matches(key)
 
 
 class Named(NamedTuple):
@@ -33,7 +39,8 @@ async def select(spec: JobSpec, key_lists: KeyLists, buckets: Buckets) -> Select
     if spec.key_list is not None:
         key_list = await key_lists.take(spec.key_list)
         return Named(key_list.count, key_list.batches(), key_list, key_list.batches)
-    prefix = spec.prefix
+    glob = Glob(spec.glob) if spec.glob else None
+    prefix = glob.prefix if glob else spec.prefix
     if spec.template not in (None, "*"):
         template = Template(spec.template)
         if template.ranges:
@@ -49,7 +56,7 @@ async def select(spec: JobSpec, key_lists: KeyLists, buckets: Buckets) -> Select
     # By source, since one bucket may go by two names.
     if spec.to_prefix and buckets.get(spec.to_bucket).source == buckets.get(spec.bucket).source:
         _refuse_copy_into_itself(prefix, spec.to_prefix)
-    return Under(prefix)
+    return Under(prefix, glob)
 
 
 def _refuse_copy_into_itself(prefix: str, to_prefix: str) -> None:

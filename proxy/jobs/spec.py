@@ -11,7 +11,7 @@ from proxy.origin.protocol import MAX_KEY_BYTES
 _MAXIMA = {"num_workers": 1024, "blob_threshold": 2**62, "idle_timeout": 10**7}
 # The default `num_workers` of a following job, which must outrun all of its readers together.
 _FOLLOWING_WORKERS = 64
-_SELECTORS = ("prefix", "keys", "key_list", "template")
+_SELECTORS = ("prefix", "keys", "key_list", "template", "glob")
 _KINDS_BY_FIELD = {
     "latest": ("prefetch", "cp"),
     "blob_threshold": ("prefetch", "cp"),
@@ -47,6 +47,7 @@ class JobSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     follow: bool = False  # keep a window ahead of clients who read the keys in this order
     window: int = 0  # in bytes; zero leaves it to the server
     idle_timeout: int = 900  # a following job expires after this many seconds without a read
+    glob: str = ""
 
     @property
     def writes(self) -> bool:
@@ -83,6 +84,8 @@ def parse_spec(document: Mapping[str, Any]) -> JobSpec:
         raise InvalidJobError("delete_remote needs sync, and a destination other than the source.")
     for key in spec.keys or ():
         check_key(key)
+    if spec.glob:
+        check_key(spec.glob)
     _check_following(spec, given)
     if spec.follow and "num_workers" not in document:
         return msgspec.structs.replace(spec, num_workers=_FOLLOWING_WORKERS)

@@ -16,6 +16,7 @@ from proxy.cli.arguments import (
     Latest,
     Prefix,
     SizeUnits,
+    glob_in,
     location_argument,
     prefix_of,
     size_option,
@@ -38,6 +39,7 @@ from proxy.cli.output import Units, count_of, format_size, note, say, warn
 from proxy.cli.progress import Bar, Tally
 from proxy.cli.server import Connection, Server, server_at
 from proxy.cli.urls import Location
+from proxy.globs import Glob
 
 _TO_STANDARD_OUTPUT = Stream(STANDARD_OUTPUT)
 
@@ -67,7 +69,7 @@ def get(
 ) -> None:
     """Download an object, or a prefix, through the cache.
 
-    With --prefix, each file is named by its key, less the prefix up to its last slash.
+    With --prefix or a glob, each file is named by its key, less the prefix up to its last slash.
 
     For example: warmget get s3://data ./train --prefix train/
     """
@@ -76,7 +78,8 @@ def get(
         raise BadParameter("--checksum needs the whole object; leave out --offset and --length")
     if not target:
         raise BadParameter("the destination is empty")
-    if prefix is None and (not source.key or source.key.endswith("/")):
+    glob = None if check_cached else glob_in(source, prefix)
+    if prefix is None and not glob and (not source.key or source.key.endswith("/")):
         raise BadParameter(f"{source} names no object; for many, give --prefix {source.key!r}")
     if check_cached and prefix is not None:
         raise BadParameter("--check-cached takes one object; for many, use `warmget ls --cached`")
@@ -84,6 +87,8 @@ def get(
     source = source._replace(bucket=ControlClient(server).name_of(source.bucket))
     if check_cached:
         _check_cached(server, source)
+    elif glob and not ControlClient(server).has_object(source):
+        _get_many(server, source, target, wishes, num_workers, yes, units, glob)
     elif prefix is None:
         _get_one(server, source, destination_of_one(target, source.key), wishes, yes, units)
     else:
@@ -146,7 +151,9 @@ def _get_many(
     workers: int,
     yes: bool,
     units: Units,
+    glob: Glob | None = None,
 ) -> None:
+    listed = Location(under.bucket, glob.prefix) if glob else under
     stream = stream_at(target)
     if not stream and Path(target).is_file():
         raise BadParameter(f"{target} is a file, and --prefix needs a directory")
@@ -154,12 +161,13 @@ def _get_many(
         consent = Consent(bar, given=yes, many=True)
 
         def place(source: Location) -> Destination:
-            destination = stream or File(Path(target), source.key[under.key.rfind("/") + 1 :])
+            destination = stream or File(Path(target), source.key[listed.key.rfind("/") + 1 :])
             consent.require(destination)
             return destination
 
         batch = Batch(server, wishes, 1 if stream and stream.keeps_order else workers, bar)
-        batch.run(_files_under(server, under), place)
+        files = _files_under(server, listed)
+        batch.run((each for each in files if not glob or glob.matches(each.key)), place)
     tally = batch.tally
     if not tally.objects + tally.failed:
         raise CommandError(f"there is no object under {under}")

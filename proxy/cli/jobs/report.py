@@ -21,7 +21,8 @@ _INTERRUPTED_STATUS = 130
 
 def scope_of(job: Any) -> str:
     request = job["request"]
-    source = Location(request["bucket"], request.get("prefix") or request.get("template") or "")
+    scope = request.get("prefix") or request.get("template") or request.get("glob") or ""
+    source = Location(request["bucket"], scope)
     if not request.get("to_bucket"):
         return str(source)
     return f"{source} -> {Location(request['to_bucket'], request.get('to_prefix', ''))}"
@@ -87,15 +88,15 @@ def require_success(job: Any) -> None:
         raise CommandError(f"the job was {job['state']}; run it again to do what is left")
 
 
-def print_plan(lines: Iterable[Any], units: Units) -> None:
-    """A dry run's actions go to standard output, and its summary to standard error."""
+def print_plan(lines: Iterable[Any], units: Units) -> Any:
+    """A dry run's actions go to standard output. Its summary goes to standard error, and back."""
     for line in lines:
         if summary := line.get("summary"):
             for warning in summary["warnings"]:
                 warn(warning)
             note(f"Dry run, nothing changed. The job would end with {counts_of(summary, units)}")
             require_success(summary)
-            return
+            return summary
         size = "" if line["size"] is None else f" ({format_size(line['size'], units)})"
         reason = f": {line['reason']}" if line.get("reason") else ""
         say(f"{line['action']} {Location(line['bucket'], line['key'])}{size}{reason}")

@@ -1,7 +1,7 @@
 """`warmget prefetch`, `evict` and `cp`."""
 
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 from typer import BadParameter, Option
 
@@ -12,15 +12,18 @@ from proxy.cli.arguments import (
     Latest,
     Objects,
     Prefix,
+    RequireObjects,
     SizeUnits,
     Wait,
     location_argument,
     prefix_of,
+    report_no_match,
     size_option,
 )
 from proxy.cli.control import ControlClient, client_for
 from proxy.cli.jobs import report
-from proxy.cli.jobs.selection import FromFile, KeyList, Selection, Template
+from proxy.cli.jobs.matching import has_matched, matches_nothing, wait_for_a_match
+from proxy.cli.jobs.selection import Column, FromFile, KeyList, Plain, Selection, Template
 from proxy.cli.output import Units, say, warn
 from proxy.cli.urls import Location
 
@@ -29,6 +32,13 @@ NumWorkers = Annotated[int | None, Option(metavar="N", min=1, help="Objects to w
 BlobThreshold = Annotated[
     int | None, size_option("Objects of this size or more download as parallel ranges.")
 ]
+
+
+class _Manner(NamedTuple):
+    dry_run: bool
+    waits: bool
+    requires_objects: bool
+    units: Units
 
 
 def prefetch(
@@ -55,12 +65,15 @@ def prefetch(
         int | None,
         Option(metavar="SECONDS", min=1, help="With --follow, stop after this long with no read."),
     ] = None,
+    column: Column = None,
+    plain: Plain = False,
+    require_objects: RequireObjects = False,
 ) -> None:
     """Bring objects into the cache, skipping those that are there.
 
     For example: warmget prefetch s3://data/train/ --num-workers 64 --wait
     """
-    selection = Selection(source, prefix, key_list, template, from_file)
+    selection = Selection(source, prefix, key_list, template, from_file, column, plain)
     if not follow and (window, idle_timeout) != (None, None):
         raise BadParameter("--window and --idle-timeout need --follow")
     options = {
@@ -71,7 +84,8 @@ def prefetch(
         "window": window,
         "idle_timeout": idle_timeout,
     }
-    _run(client_for(endpoint, ca_file), "prefetch", selection, options, dry_run, wait, units)
+    client = client_for(endpoint, ca_file)
+    _run(client, "prefetch", selection, options, _Manner(dry_run, wait, require_objects, units))
 
 
 def evict(
@@ -89,14 +103,18 @@ def evict(
     units: SizeUnits = Units.IEC,
     endpoint: Endpoint = DEFAULT_ENDPOINT,
     ca_file: CaFile = None,
+    column: Column = None,
+    plain: Plain = False,
+    require_objects: RequireObjects = False,
 ) -> None:
     """Drop objects from the cache. The origin is not touched.
 
     For example: warmget evict s3://data/train/ --wait
     """
-    selection = Selection(source, prefix, key_list, template, from_file)
+    selection = Selection(source, prefix, key_list, template, from_file, column, plain)
     options = {"keep_md": keep_md, "num_workers": num_workers}
-    _run(client_for(endpoint, ca_file), "evict", selection, options, dry_run, wait, units)
+    client = client_for(endpoint, ca_file)
+    _run(client, "evict", selection, options, _Manner(dry_run, wait, require_objects, units))
 
 
 def cp(
@@ -123,6 +141,9 @@ def cp(
     units: SizeUnits = Units.IEC,
     endpoint: Endpoint = DEFAULT_ENDPOINT,
     ca_file: CaFile = None,
+    column: Column = None,
+    plain: Plain = False,
+    require_objects: RequireObjects = False,
 ) -> None:
     """Copy objects to another bucket, or make the cache mirror one.
 
@@ -131,7 +152,7 @@ def cp(
 
     For example: warmget cp s3://data s3://data --prefix train/ --sync
     """
-    selection = Selection(source, prefix, key_list, template, from_file)
+    selection = Selection(source, prefix, key_list, template, from_file, column, plain)
     if delete_remote and not sync:
         raise BadParameter("--delete-remote needs --sync")
     options = {
@@ -143,7 +164,8 @@ def cp(
         "blob_threshold": blob_threshold,
         "num_workers": num_workers,
     }
-    _run(client_for(endpoint, ca_file), "cp", selection, options, dry_run, wait, units)
+    client = client_for(endpoint, ca_file)
+    _run(client, "cp", selection, options, _Manner(dry_run, wait, require_objects, units))
 
 
 def _folder_of(destination: Location, source_prefix: str) -> str:
@@ -160,23 +182,30 @@ def _run(
     kind: str,
     selection: Selection,
     options: Mapping[str, object],
-    dry_run: bool,
-    wait: bool,
-    units: Units,
+    manner: _Manner,
 ) -> None:
     given = {name: value for name, value in options.items() if value is not None}
     request = {"kind": kind, **selection.fields(client), **given}
-    if dry_run:
-        report.print_plan(client.dry_run(request), units)
-        return
+    if manner.dry_run:
+        job = report.print_plan(client.dry_run(request), manner.units)
+    else:
+        job = _start(client, request, manner)
+    if matches_nothing(job):
+        report_no_match(str(selection), is_required=manner.requires_objects, cached=kind == "evict")
+    elif manner.requires_objects and not has_matched(job) and job["state"] != "running":
+        report.require_success(job)
+
+
+def _start(client: ControlClient, request: Mapping[str, object], manner: _Manner) -> Any:
     job = client.start_job(request)
     say(f"Started job {job['id']} on {report.scope_of(job)}")
-    if wait:
-        job = report.wait_for(client, job, units)
-        report.say_state(job, units)
+    if manner.waits:
+        job = report.wait_for(client, job, manner.units)
+        report.say_state(job, manner.units)
         report.list_first_failures(client, job)
         report.require_success(job)
-    else:
-        say(f"To watch it: warmget show job {job['id']}")
-        for warning in job["warnings"]:
-            warn(warning)
+        return job
+    say(f"To watch it: warmget show job {job['id']}")
+    for warning in job["warnings"]:
+        warn(warning)
+    return wait_for_a_match(client, job, patiently=manner.requires_objects)

@@ -9,7 +9,15 @@ from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Exit, Option, Typer
 
-from proxy.cli.arguments import DEFAULT_ENDPOINT, AsJson, CaFile, Endpoint, SizeUnits, checked_by
+from proxy.cli.arguments import (
+    DEFAULT_ENDPOINT,
+    AsJson,
+    CaFile,
+    Endpoint,
+    SizeUnits,
+    checked_by,
+    warn_of_glob,
+)
 from proxy.cli.errors import CommandError
 from proxy.cli.get.destinations import STANDARD_OUTPUT, Stream, destination_of_one
 from proxy.cli.jobs import report as job_report
@@ -55,6 +63,8 @@ def create(
     For example: warmget snapshot create run-7 s3://data/train/ s3://data/val/ --prefetch
     """
     locations = [checked_by(parse_location)(source) for source in sources]
+    for location in locations:
+        warn_of_glob(location)
     client = SnapshotClient(server_at(endpoint, ca_file))
     bucket, *others = {client.name_of(given) for given in {each.bucket for each in locations}}
     if others:
