@@ -72,7 +72,7 @@ def members(count: int, plan: Plan) -> Iterator[Figure]:
             turns = partial(by_name.run, 0.4), partial(by_range.run, 0.4)
             for turn in turns:
                 turn()
-            results = interleave(plan, *turns, short=True, most_rounds=8)
+            results = interleave(plan, *turns, short=True, most_rounds=6)
     expect("origin traffic during warm reads", served, Counters())
     ours, peer = (Series.of(turns, lambda turn: turn.rate) for turns in results)
     name = f"Warm members of 1 KiB, random, in a tar of {count:,}, requests/s"

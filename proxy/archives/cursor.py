@@ -1,10 +1,10 @@
 """Taking chosen bytes from a read, from front to back."""
 
 import asyncio
+from contextlib import suppress
 from time import perf_counter
 
 from proxy.cache.reading.read import Read
-from proxy.errors import DiskError
 from proxy.origin.ranges import Span
 from proxy.store.disk.files import Extent, Piece
 
@@ -39,7 +39,7 @@ class Cursor:
         """The span must lie within the read's, and begin no earlier than the last one ended."""
         parts = []
         while start < stop:
-            if not 0 <= start - self._window_start < len(self._window):
+            while not 0 <= start - self._window_start < len(self._window):
                 await self._move_window(start, max(stop - start, _WINDOW_BYTES))
             parts.append(self._window[start - self._window_start : stop - self._window_start])
             start += len(parts[-1])
@@ -62,12 +62,12 @@ class Cursor:
         place = start - self._piece_start
         if isinstance(piece, Extent):
             place += piece.span.start
-            try:
+            window = b""
+            with suppress(OSError):
                 window = piece.file.read(Span(place, place + length))
-            except OSError as error:
-                raise DiskError(error) from error
             if len(window) < length:
-                raise DiskError("a file has been cut short")
+                # A read turns to the origin when it is asked again for bytes that it has given.
+                self._piece_stop = start + len(window)
         else:
             window = bytes(memoryview(piece)[place : place + length])
         self._window, self._window_start = window, start

@@ -3,9 +3,10 @@
 import pytest
 
 from proxy.archives import indexes
+from proxy.store.disk.files import BlockFile
 from tests.support.freezing import freeze
 from tests.support.shards import members_of, path, tar_of, zip_of
-from tests.support.world import BLOCK, VALIDATE
+from tests.support.world import BLOCK, VALIDATE, range_header
 
 OLD = {"filler": bytes(8 * BLOCK), "a": b"old", "gone": b"soon"}
 NEW = {"a": b"new, and elsewhere", "added": b"since"}
@@ -145,3 +146,38 @@ def test_a_shard_larger_than_the_cache_is_scanned_once(make_world):
     assert world.origin.bytes_sent <= 2 * BLOCK
     world.put("s", tar_of(NEW))
     assert world.get("s", path("a") + "&latest=true").served[1] == NEW["a"]
+
+
+def test_a_copy_that_would_refuse_a_range_is_checked_first(world):
+    world.put("s", tar_of(OLD))
+    assert world.get("s", path("a")).body == b"old"
+    world.put("s", tar_of(NEW))
+    assert world.get("s", path("a"), range_header(5, 8)).served[1] == b"and"
+
+
+def test_a_scan_turns_to_the_origin_if_the_disk_fails(world, monkeypatch):
+    shard = tar_of(OLD)
+    world.warm("s", shard)
+    assert world.get("s").served == ("HIT", shard)
+    failures, read = [OSError("bad sector")], BlockFile.read
+
+    def failing_once(file, span):
+        if failures:
+            raise failures.pop()
+        return read(file, span)
+
+    monkeypatch.setattr(BlockFile, "read", failing_once)
+    assert world.get("s", path("a")).served[1] == b"old"
+    assert not failures
+    assert "GET" in world.origin.methods
+
+
+def test_worker_processes_share_an_index_and_match_regular_expressions(make_world):
+    world = make_world(process=True, server={"workers": 2}, cache={"size": 2**21})
+    world.put("s", tar_of({"filler": bytes(2**22), "a": b"old"}))
+    assert world.get("s", path("a")).served[1] == b"old"
+    world.origin.forget_calls()
+    for _ in range(16):
+        assert world.get("s", path("a")).served[1] == b"old"
+    assert members_of(world.get("s", "archregx=^a&archmode=regexp").served[1]) == {"a": b"old"}
+    assert world.origin.bytes_sent < 2**22  # a second scan would fetch it all

@@ -102,8 +102,10 @@ class MemberHits:
         try:
             view = self._cache.views.get(ref.bucket, options.snapshot)
             entry = self._cache.plain_hit(ref, whole=False, snapshot=options.snapshot)
-            indexed = entry and self._indexes.held(Version.of(view.source, ref.key, entry))
-            if entry is None or indexed is None:
+            if entry is None:
+                return False
+            indexed = self._indexes.held(Version.of(view.source, ref.key, entry))
+            if indexed is None:
                 return False
             number = indexed.members.find(clean_name(options.selection.text.encode()))
             if (

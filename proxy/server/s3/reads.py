@@ -75,7 +75,8 @@ def _plan_or_recheck(
         return _plan(read, translate, description, outcome)
     except RequestError:
         was_asked = outcome in (Outcome.VALIDATED, Outcome.REFRESHED)
-        if isinstance(description, Entry) and not was_asked:
+        is_cached_member = read.options.selection and outcome is Outcome.HIT
+        if (isinstance(description, Entry) or is_cached_member) and not was_asked:
             raise _UncheckedRefusalError from None
         raise
 
