@@ -1,7 +1,8 @@
-"""Each contender's DataLoader. All have the same workers, batch size and prefetch factor.
+"""Each contender's DataLoader. All have the same workers and batch size.
 
 The peers get what helps them most against latency: each worker reads its whole batch at once, on
-threads, and a batch that is late lets later ones pass. Ours keep the sampler's order.
+threads, and up to eight batches ahead, and a batch that is late lets later ones pass. Ours keep
+the sampler's order.
 """
 
 import functools
@@ -17,7 +18,7 @@ from bench.boto_requests import REGION
 from bench.scenarios.utilisation.runs import BATCH, WORKERS
 from warmget_client import Client, ObjectDataset, PrefetchSampler
 
-PREFETCH_FACTOR = 8
+PEER_OPTIONS = {"prefetch_factor": 8, "in_order": False}
 
 
 def to_tensor(body):
@@ -70,7 +71,6 @@ def _loader(dataset, sampler, **options):
         batch_size=BATCH,
         sampler=sampler,
         num_workers=WORKERS,
-        prefetch_factor=PREFETCH_FACTOR,
         persistent_workers=True,
         worker_init_fn=_connect,
         **options,
@@ -81,18 +81,27 @@ def _urls(objects):
     return [f"s3://{item.bucket}/{item.key}" for item in objects]
 
 
+def _window(objects):
+    """Half of the cache. The default, an eighth, is here less than the loader has in progress."""
+    return sum(item.size for item in objects) // 4
+
+
 def our_sampler(endpoint, objects, sampler):
-    sampler = PrefetchSampler(sampler, _urls(objects), client=Client(endpoint))
+    sampler = PrefetchSampler(
+        sampler, _urls(objects), client=Client(endpoint), window=_window(objects)
+    )
     return _loader(Boto3Samples(endpoint, objects), sampler)
 
 
 def our_dataset(endpoint, objects, sampler):
     dataset = ObjectDataset(_urls(objects), lambda _, b: to_tensor(b), client=Client(endpoint))
-    return _loader(dataset, PrefetchSampler(sampler, dataset))
+    return _loader(
+        dataset, PrefetchSampler(sampler, dataset, window=_window(objects)), prefetch_factor=4
+    )
 
 
 def boto3_threads(endpoint, objects, sampler):
-    return _loader(Threaded(Boto3Samples(endpoint, objects)), sampler, in_order=False)
+    return _loader(Threaded(Boto3Samples(endpoint, objects)), sampler, **PEER_OPTIONS)
 
 
 def connector(endpoint, objects, sampler):
@@ -103,7 +112,7 @@ def connector(endpoint, objects, sampler):
         transform=lambda reader: to_tensor(reader.read()),
         s3client_config=S3ClientConfig(force_path_style=True),
     )
-    return _loader(Threaded(samples), sampler, in_order=False)
+    return _loader(Threaded(samples), sampler, **PEER_OPTIONS)
 
 
 LOADERS = {
