@@ -19,8 +19,8 @@ from bench.scenarios.utilisation.contenders import Contender
 
 SAMPLE, BATCH, WORKERS = 112 * KIB, 32, 4
 GOAL = 90
-EPOCH_SECONDS, QUICK_EPOCH_SECONDS = 7, 3
-_MOST_PROBES = 3
+EPOCH_SECONDS, QUICK_EPOCH_SECONDS = 6, 2
+_PROBES = 2
 # The search ends once a rate that holds and one that does not are this close.
 _RESOLUTION = 1.15
 
@@ -119,16 +119,21 @@ class Trials:
 
     def highest_rate(self) -> int:
         """The highest that was seen to hold, or 0."""
-        for _ in range(1 if self.plan.quick else _MOST_PROBES):
-            if (rate := next_rate(self.worst)) is None:
-                break
+        for _ in range(1 if self.plan.quick else _PROBES):
+            if rate := next_rate(self.worst):
+                self.probe(rate)
+        if not _held(self.worst) and (rate := next_rate(self.worst)):
             self.probe(rate)
-        return max((rate for rate, value in self.worst.items() if value >= GOAL), default=0)
+        return _held(self.worst)
+
+
+def _held(worst: dict[int, float]) -> int:
+    return max((rate for rate, value in worst.items() if value >= GOAL), default=0)
 
 
 def next_rate(worst: dict[int, float]) -> int | None:
     """A run that fell short shows how many samples a second came, which is near the limit."""
-    held = max((rate for rate, value in worst.items() if value >= GOAL), default=0)
+    held = _held(worst)
     failed = min((rate for rate in worst if rate > held), default=None)
     if failed is None:
         return 2 * held

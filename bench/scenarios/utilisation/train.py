@@ -1,11 +1,13 @@
 """The training process. For each `Run` on its input, it prints a line with the `Epoch`s."""
 
+import gc
 import json
 import os
 import sys
 import time
 from dataclasses import asdict
 
+import boto3
 import torch
 from torch.utils.data import DistributedSampler
 
@@ -48,7 +50,12 @@ def main():
     os.sched_setaffinity(0, map(int, sys.argv[1:]))
     torch.set_num_threads(1)
     for line in sys.stdin:
-        epochs = [asdict(epoch) for epoch in train(Run(**json.loads(line)))]
+        run = Run(**json.loads(line))
+        # Workers inherit boto3's parsed models, and their collector skips PyTorch's objects.
+        boto3.client("s3", endpoint_url=run.url)
+        gc.collect()
+        gc.freeze()
+        epochs = [asdict(epoch) for epoch in train(run)]
         print(json.dumps(epochs), flush=True)
 
 
