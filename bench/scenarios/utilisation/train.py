@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import signal
 import sys
 import time
 from dataclasses import asdict
@@ -48,6 +49,7 @@ def one_epoch(run, loader, unread):
 def main():
     # Every contender's loader may use the server's core too: boto3 needs more than one.
     os.sched_setaffinity(0, map(int, sys.argv[1:]))
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # so that the workers end too
     torch.set_num_threads(1)
     for line in sys.stdin:
         run = Run(**json.loads(line))
