@@ -9,6 +9,7 @@ from proxy.server.batch import reply
 from tests.cache.snapshots.conftest import ENDPOINT, freeze
 from tests.server.batch.conftest import ask, begin, bodies, members, refusal
 from tests.support.job_client import JobClient
+from tests.support.lateness import HEDGING, Lateness
 from tests.support.scrapes import scrape
 from tests.support.script import ShortBody, Status
 from tests.support.small_records import use_small_records
@@ -174,3 +175,38 @@ def test_an_entry_that_changes_after_its_size_was_sent_cuts_the_response_off(wor
     world.put(keys[1], b"shorter")
     gate.release()
     assert not exchange.finish().complete
+
+
+def test_a_late_entry_is_hedged(make_world, monkeypatch):
+    lateness = Lateness(monkeypatch)
+    world = make_world(origin=HEDGING)
+    keys, contents = dataset(world, 3)
+    assert bodies(world, keys[1:]) == contents[1:]
+    gate = world.origin.hold_request(key=keys[0])
+    exchange = begin(world, keys)
+    gate.wait_until_reached()
+    assert lateness.strike() == 1
+    assert [body for _, body in members(exchange.finish())] == contents
+
+
+def test_a_batch_that_fails_gives_up_its_other_fetches(world):
+    keys, contents = dataset(world, 1)
+    first, second = (world.origin.hold_request(key=key) for key in ("absent", keys[0]))
+    exchange = begin(world, ["absent", *keys])
+    second.wait_until_reached()
+    first.release()
+    assert exchange.finish().status == 404
+    wait_until(second.caller_has_left, "the fetch is dropped")
+    assert bodies(world, keys) == contents
+
+
+@pytest.mark.parametrize("size", [1000, 2**17, 2**20])
+@pytest.mark.parametrize("damage", [lambda data: data[:-1], lambda data: data[:-9] + bytes(9)])
+def test_a_damaged_copy_is_fetched_again(either, damage, size):
+    keys, contents = dataset(either, 1, size)
+    assert bodies(either, keys) == contents
+    either.stop()
+    (path,) = either.settings.cache.dir.glob("objects/*/*")
+    path.write_bytes(damage(path.read_bytes()))
+    either.start()
+    assert bodies(either, keys) == contents
