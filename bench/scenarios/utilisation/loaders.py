@@ -15,14 +15,18 @@ from s3torchconnector import S3ClientConfig, S3MapDataset
 from torch.utils.data import DataLoader, Dataset
 
 from bench.boto_requests import REGION
-from bench.scenarios.utilisation.runs import BATCH, WORKERS
+from bench.checks import expect
+from bench.objects import ENDING_SIZE
+from bench.scenarios.utilisation.runs import BATCH, SAMPLE, WORKERS
 from warmget_client import Client, ObjectDataset, PrefetchSampler
 
 PEER_OPTIONS = {"prefetch_factor": 8, "in_order": False}
 
 
 def to_tensor(body):
-    return torch.frombuffer(bytearray(body), dtype=torch.uint8)
+    """In place of decoding an image: a small tensor, of the bytes that tell samples apart."""
+    expect("a sample's size", len(body), SAMPLE)
+    return torch.frombuffer(bytearray(body[-ENDING_SIZE:]), dtype=torch.uint8)
 
 
 class Boto3Samples(Dataset):

@@ -13,7 +13,7 @@ import torch
 from torch.utils.data import DistributedSampler
 
 from bench.checks import expect
-from bench.objects import ENDING_SIZE, dataset
+from bench.objects import dataset
 from bench.scenarios.utilisation.loaders import LOADERS
 from bench.scenarios.utilisation.runs import BATCH, SAMPLE, Epoch, Run
 
@@ -33,8 +33,7 @@ def one_epoch(run, loader, unread):
     for batch in loader:
         arrived = time.perf_counter()
         first = first or arrived
-        expect("a batch's shape", tuple(batch.shape), (BATCH, SAMPLE))
-        for ending in batch[:, -ENDING_SIZE:].numpy():
+        for ending in batch.numpy():
             unread.remove(ending.tobytes())  # so a wrong or repeated sample ends the run
         # Only the step's nominal length counts, so a sleep that ends late is time lost.
         time.sleep(max(arrived + step - time.perf_counter(), 0))
