@@ -50,7 +50,7 @@ def find_table(
     is_inventory = delimiter == "," and _is_inventory(rows, bucket)
     if column:
         return _by_position(rows[0], delimiter or ",", int(column) - 1, is_inventory)
-    table = _with_header(lines, _likeliest) if len(lines) > 1 else None
+    table = _with_header(lines, _likeliest) if len(lines) > 1 or delimiter else None
     if not (table or delimiter):
         return None
     if any(

@@ -2,12 +2,11 @@
 
 import gzip
 import io
-import tempfile
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from proxy.cli.control import ControlClient
 from proxy.cli.urls import is_url, parse_object
@@ -20,16 +19,31 @@ _OTHER_FORMATS = {
 }
 
 
+class _Download(io.RawIOBase):
+    """An object as a file. It is not saved first, since a container may have nowhere to write."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks = chunks
+        self._rest = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._chunks, b""))
+        count = min(len(buffer), len(self._rest))
+        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        return count
+
+
 def lines_of(source: str, client: ControlClient) -> Iterator[str]:
     """Raises `OSError` or `ValueError`."""
     with ExitStack() as stack:
+        file: io.BufferedReader[Any]
         if is_url(source):
-            # Whole, so that a slow upload of its keys does not leave the download waiting.
-            file = cast(io.BufferedReader, stack.enter_context(tempfile.TemporaryFile()))
-            file.writelines(client.read_object(parse_object(source)))
-            file.seek(0)
-        else:
-            file = stack.enter_context(Path("/dev/stdin" if source == "-" else source).open("rb"))
+            file = io.BufferedReader(_Download(client.read_object(parse_object(source))))
+        else:  # not by /dev/stdin, which a user who does not own the pipe cannot open
+            file = stack.enter_context(open(os.dup(0) if source == "-" else source, "rb"))
         if file.peek(2).startswith(_GZIP):
             file = io.BufferedReader(cast(io.RawIOBase, gzip.GzipFile(fileobj=file)))
         try:

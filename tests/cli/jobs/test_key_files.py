@@ -81,8 +81,9 @@ def test_a_column_is_chosen_by_name_or_number(read):
         ('"other","z.jpg","4"', [], "is about the bucket 'other'"),
         (gzip.compress(TABLE.encode())[:-9], [], "is not a whole gzip file"),
         (b"PK\x03\x04", [], "save it as CSV"),
+        ("path,label\n", [], "names no key"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_what_is_ambiguous_or_broken_starts_no_job(cli, read, content, flags, complaint):
     Path("list").write_bytes(content.encode() if isinstance(content, str) else content)
