@@ -7,6 +7,7 @@ import argparse
 import os
 import signal
 import sys
+from itertools import chain
 from pathlib import Path
 
 import boto3
@@ -15,6 +16,9 @@ from bench import figures, machine, plots
 from bench.checks import BenchError
 from bench.rounds import Plan
 from bench.scenarios import Case, all_cases
+
+# What the README quotes.
+HEADLINE = ("utilisation", "client", "warm:4KiB", "cold:4KiB", "hedging", "snapshot:1M")
 
 
 def main() -> int:
@@ -41,7 +45,7 @@ def parse_arguments() -> tuple[dict[str, Case], Plan, Path | None]:
         "names",
         nargs="*",
         metavar="SCENARIO[:CASE]",
-        help=f"what to run (default: all). The cases are {', '.join(cases)}",
+        help=f"what to run (default: all), or `headline`. The cases are {', '.join(cases)}",
     )
     parser.add_argument("--quick", action="store_true", help="fewer and shorter rounds")
     parser.add_argument(
@@ -58,7 +62,9 @@ def parse_arguments() -> tuple[dict[str, Case], Plan, Path | None]:
     )
     arguments = parser.parse_intermixed_args()
     chosen: dict[str, Case] = {}
-    for wanted in arguments.names:
+    for wanted in chain.from_iterable(
+        HEADLINE if n == "headline" else [n] for n in arguments.names
+    ):
         found = {name: cases[name] for name in cases if wanted in (name, name.partition(":")[0])}
         if not found:
             parser.error(f"nothing is called {wanted!r}; the cases are {', '.join(cases)}")

@@ -4,6 +4,9 @@ A download begins as one GET. If much is left and the origin keeps it waiting, t
 into parts: conditional range requests, sent a window at a time from the front. Fills and
 passthroughs take their bytes from here, and see data and failures just as from one connection.
 
+The connection that is open finishes the first part. Read-ahead and a prefetch's large objects split
+at once. A download that finds no range free in the worker's budget stays on its one connection.
+
 The reader waits for the front part alone. So if that one stalls, the rest of it is hedged.
 If it is throttled, the download goes back to one connection. For that case the first connection
 is kept open until the origin has agreed to send the second part.
