@@ -29,7 +29,7 @@ from proxy.cache.writes import PendingWrite, writing
 from proxy.errors import NotFoundError, ObjectChangedError, OriginError
 from proxy.origin.protocol import ObjectRef
 from proxy.origin.ranges import ByteRange, Span
-from proxy.store.model.description import Description
+from proxy.store.model.description import Description, tells_of_archive
 from proxy.store.model.entry import Entry
 from proxy.store.shared.followers import WHOLE
 from proxy.store.small.records import SmallRecord
@@ -130,7 +130,9 @@ class Cache:
         search = _Search(request, wants_body=False)
         await self._flights.wait_until_stored(ref)
         if copy := await self._find(search):
-            return copy.description, copy.outcome
+            is_unchecked = copy.outcome is Outcome.HIT and not request.frozen
+            if not (is_unchecked and tells_of_archive(copy.description)):
+                return copy.description, copy.outcome
         if search.stale and search.check and (found := search.check.found()):
             await self.store.supersede(search.stale)
             return Description.of(found), Outcome.REFRESHED

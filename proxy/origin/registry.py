@@ -84,6 +84,12 @@ class Registry:
     def policy_of(self, place: Place) -> RetryPolicy:
         return next(member.policy for member in self._members if member.origin is place.origin)
 
+    def pays_at(self, place: Place) -> bool:
+        """Whether that origin accepts the charges of requester-pays buckets."""
+        return any(
+            each.settings.requester_pays for each in self._members if each.origin is place.origin
+        )
+
     async def close(self) -> None:
         for member in self._members:
             await member.origin.close()

@@ -33,6 +33,7 @@ from proxy.store.model.description import header_lines
 
 log = logging.getLogger(__name__)
 
+_PAYER = "x-amz-request-payer"
 # The most of a body that is in memory: the start that is read ahead, and the buffers around it.
 _UPLOAD_BYTES = 2**21
 
@@ -83,7 +84,11 @@ class Router:
             return await cors.answer_preflight(origin, message, target)
         grant, _, chunks = self._gate.admit(message, time.time())
         authorise(grant, message.method, target, message.query, request.headers.items())
-        if read := parse_read(message.method, target, message.headers):
+        headers = message.headers
+        if _PAYER in headers and self._cache.buckets.is_paid_for(target.bucket):
+            # We send it ourselves, so it is no reason to relay the read.
+            headers = {name: value for name, value in headers.items() if name != _PAYER}
+        if read := parse_read(message.method, target, headers):
             wire = cast(Handler, request.protocol).wire
             lines = _own_headers(request)
             if has_keys and "origin" in message.headers:

@@ -1,5 +1,6 @@
 """The S3 that the scripted origin speaks when nothing goes wrong: calls in, replies out."""
 
+import gzip
 import hashlib
 import itertools
 import re
@@ -36,6 +37,7 @@ class Reply:
     status: int
     headers: dict = field(default_factory=dict)
     body: bytes = b""
+    is_chunked: bool = False
 
 
 @dataclass
@@ -64,6 +66,7 @@ class DeleteMarker(Stored):
 @dataclass
 class Bucket:
     versioned: bool = False
+    requester_pays: bool = False
     current: dict = field(default_factory=dict)
     versions: dict = field(default_factory=dict)  # by key and version
     history: dict = field(default_factory=dict)  # by key: versions and delete markers, newest first
@@ -137,6 +140,8 @@ class MemoryS3:
         bucket = self.buckets.get(call.bucket)
         if bucket is None:
             return error_reply(404, "NoSuchBucket")
+        if bucket.requester_pays and call.headers["x-amz-request-payer"] != "requester":
+            return error_reply(403, "AccessDenied")
         match call.method, bool(call.key):
             case "GET", True if "attributes" in call.query:
                 return _attributes(bucket.current.get(call.key))
@@ -183,6 +188,9 @@ def _read(bucket, call, ignore_range):
         return error_reply(404, "NoSuchVersion" if version else "NoSuchKey")
     if not _if_match_holds(call.headers["If-Match"], stored.etag):
         return error_reply(412, "PreconditionFailed")
+    is_gzip_at_gcs = stored.headers.get("x-goog-stored-content-encoding") == "gzip"
+    if is_gzip_at_gcs and "gzip" not in call.headers.get("Accept-Encoding", ""):
+        return _inflated(stored)
     wanted = None if ignore_range else _wanted_range(call.headers["Range"], len(stored.body))
     with_checksums = call.headers["x-amz-checksum-mode"] == "ENABLED" and wanted is None
     headers = {"Accept-Ranges": "bytes"} | {
@@ -196,6 +204,13 @@ def _read(bucket, call, ignore_range):
         return error_reply(416, "InvalidRange")
     headers["Content-Range"] = f"bytes {wanted.start}-{wanted.stop - 1}/{len(stored.body)}"
     return Reply(206, headers, stored.body[wanted.start : wanted.stop])
+
+
+def _inflated(stored):
+    """GCS's decompressive transcoding, which ignores any range and states no length."""
+    headers = {name: text for name, text in stored.headers.items() if name != "Content-Encoding"}
+    headers["ETag"] = f"W/{stored.etag}"
+    return Reply(200, headers, gzip.decompress(stored.body), is_chunked=True)
 
 
 def _attributes(stored):

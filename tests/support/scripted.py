@@ -11,6 +11,7 @@ It checks no signatures: SeaweedFS is there for that.
 
 import contextlib
 import socket
+import ssl
 import struct
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -34,8 +35,13 @@ _CHUNK = 2**16
 
 
 class ScriptedOrigin(MemoryS3):
-    def __init__(self):
+    def __init__(self, certificates=None):
+        """With `certificates` it speaks TLS."""
         super().__init__()
+        self.tls = certificates and certificates.server_context()
+        self.accepted = 0  # connections
+        self.domain = None  # under which a host name is a bucket's
+        self.path_style_refusal = None  # a `Status`
         self.calls = []
         self.cut_short = []  # calls whose body never came whole, and which therefore did nothing
         self.stalls = []  # the gates at which a caller is meant to time out
@@ -43,7 +49,8 @@ class ScriptedOrigin(MemoryS3):
         self._gates = []
         self._lock = threading.Lock()
         self._server = _Server(self)
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        self.port = self._server.server_port
+        self.url = f"{'https' if self.tls else 'http'}://127.0.0.1:{self.port}"
 
     def __enter__(self):
         threading.Thread(target=self._server.serve_forever, args=(0.005,), daemon=True).start()
@@ -113,6 +120,13 @@ class _Server(ThreadingHTTPServer):
         self.origin = origin
         self.connections = set()
 
+    def get_request(self):
+        connection, address = super().get_request()
+        self.origin.accepted += 1
+        if tls := self.origin.tls:
+            connection = tls.wrap_socket(connection, True, do_handshake_on_connect=False)
+        return connection, address
+
     def server_close(self):
         super().server_close()
         for connection in self.connections.copy():
@@ -127,7 +141,7 @@ class _Handler(BaseHTTPRequestHandler):
     def handle(self):
         self.server.connections.add(self.connection)
         # A proxy that hangs up, or a scripted cut, ends the connection and nothing else.
-        with contextlib.suppress(ConnectionError):
+        with contextlib.suppress(ConnectionError, ssl.SSLError):
             super().handle()
         self.server.connections.discard(self.connection)
 
@@ -152,11 +166,16 @@ class _Handler(BaseHTTPRequestHandler):
     def _read_call(self):
         target = self.requestline.split(" ")[1]
         path, _, query = target.partition("?")
+        host = self.headers.get("Host", "").rpartition(":")[0]
+        domain = self.server.origin.domain
+        self.is_virtual = bool(domain) and host.endswith(f".{domain}")
+        if self.is_virtual:
+            path = f"/{host.removesuffix(f'.{domain}')}{path}"
         bucket, _, key = path[1:].partition("/")
         parameters = dict(parse_qsl(query, keep_blank_values=True))
         length = int(self.headers.get("Content-Length", 0))
         call = Call(self.command, target, bucket, unquote(key), parameters, self.headers)
-        with contextlib.suppress(ConnectionError):
+        with contextlib.suppress(ConnectionError, ssl.SSLError):
             call.body = self.rfile.read(length)
         if len(call.body) < length:
             self.server.origin.cut_short.append(call)
@@ -164,6 +183,9 @@ class _Handler(BaseHTTPRequestHandler):
         return call
 
     def _reply(self):
+        refusal = self.server.origin.path_style_refusal
+        if refusal and self.call.bucket and not self.is_virtual:
+            return error_reply(refusal.status, refusal.code)
         reply = self.server.origin.answer(self.call, ignore_range=IgnoreRange() in self.effects)
         for effect in self.effects:
             match effect:
@@ -182,9 +204,10 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("x-amz-request-id", f"request-{len(self.server.origin.calls)}")
         for name, text in reply.headers.items():
             self.send_header(name, text)
-        if Chunked() in self.effects:
+        if reply.is_chunked or Chunked() in self.effects:
             self.send_header("Transfer-Encoding", "chunked")
-            reply.body = b"%x\r\n%b\r\n0\r\n\r\n" % (len(reply.body), reply.body)
+            chunk = reply.body and b"%x\r\n%b\r\n" % (len(reply.body), reply.body)
+            reply.body = chunk + b"0\r\n\r\n"
         else:
             self.send_header("Content-Length", str(len(reply.body)))
         self.end_headers()

@@ -102,6 +102,9 @@ class Buckets:
 
         await compare_with_last_start(self._store, source_of)
 
+    def is_paid_for(self, name: str) -> bool:
+        return self._origins.pays_at(self.get(name).place)
+
     def set_at_run_time(self, name: str) -> PropertyValues:
         return self._file.buckets().get(name, {})
 

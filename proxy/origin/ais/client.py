@@ -36,6 +36,7 @@ class AisClient(Client):
             url=f"{settings.url}{root}",
             anonymous=True,
             ca_file=settings.ca_file,
+            proxy=settings.proxy,
             connect_timeout=settings.connect_timeout,
             read_timeout=settings.read_timeout,
         )

@@ -121,6 +121,7 @@ def _transport_for(settings: OriginSettings) -> Any:
         connector=aiohttp.TCPConnector(limit=0),
         cookie_jar=aiohttp.DummyCookieJar(),
         auto_decompress=False,
+        proxy=settings.proxy,
     )
     return AioHttpTransport(
         session=session,

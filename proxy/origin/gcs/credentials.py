@@ -43,7 +43,9 @@ class Credentials:
         self._found = None
 
     def _renew(self) -> Any:
-        request = partial(Request(), timeout=self._settings.read_timeout)
+        proxies = dict.fromkeys(("http", "https"), self._settings.proxy)
+        route = {"proxies": proxies} if self._settings.proxy else {}
+        request = partial(Request(), timeout=self._settings.read_timeout, **route)
         try:
             found = self._found or self._find()
             found.refresh(request)

@@ -4,6 +4,7 @@ Its methods raise `TimeoutError`, `ConnectionError` or `MalformedResponseError`.
 """
 
 import asyncio
+import contextlib
 import ssl
 from collections.abc import AsyncIterable, Callable
 from typing import cast
@@ -15,10 +16,19 @@ from proxy.origin.protocol import Chunk
 _WRITE_BYTES = 2**19
 # Under the 20 s or so after which S3 closes an idle connection.
 _IDLE_SECONDS = 15.0
+# How long curl and botocore wait for 100 Continue.
+_CONTINUE_SECONDS = 1.0
 
 
 class BodyError(Exception):
     """Carries the error of the body being sent, so that it is not taken for the origin's."""
+
+
+class NotContinuedError(Exception):
+    """The origin did not ask for the body. None of it was sent, so the request had no effect."""
+
+    def __init__(self, *, hung_up: bool) -> None:
+        self.hung_up = hung_up
 
 
 class Connection(asyncio.BufferedProtocol):
@@ -43,6 +53,7 @@ class Connection(asyncio.BufferedProtocol):
         self._reading = True
         self._sent_all = False
         self._salvage: Salvage | None = None
+        self._tls: ssl.SSLObject | None = None
         # One timer serves every wait. It is moved only when it fires early, and so seldom.
         self._deadline = 0.0
         self._timer: asyncio.TimerHandle | None = None
@@ -56,6 +67,13 @@ class Connection(asyncio.BufferedProtocol):
         """A step of its own, since `Salvage` needs the transport that lies beneath TLS."""
         secured = await self._loop.start_tls(self._tcp, self, context, server_hostname=hostname)
         self._transport = cast(asyncio.Transport, secured)
+        self._tls = self._transport.get_extra_info("ssl_object")
+
+    async def open_tunnel(self, head: bytes) -> int:
+        """Send a forward proxy this CONNECT, and return the status of its answer."""
+        response = await self.exchange("CONNECT", head, b"")
+        self._response = None
+        return response.status
 
     async def exchange(
         self, method: str, head: bytes, body: bytes | AsyncIterable[bytes]
@@ -63,14 +81,35 @@ class Connection(asyncio.BufferedProtocol):
         """Returns once the response's head has come. Call `release` afterwards, come what may."""
         response = self._response = Response(method)
         self._sent_all = False
-        if body and not self._tcp.is_closing():
-            self._salvage = Salvage(self._tcp)
+        if body:
+            self._guard_the_end()
         if isinstance(body, bytes) and len(body) <= _WRITE_BYTES:
             self._write(head + body)
             self._sent_all = True
         else:
             self._write(head)
             await self._upload(body, response)
+        while not response.status:
+            await self._wait()
+        return response
+
+    async def exchange_if_alive(
+        self, method: str, head: bytes, body: bytes | AsyncIterable[bytes]
+    ) -> Response:
+        """The same, but the body waits for the origin's 100 Continue. Or `NotContinuedError`."""
+        response = self._response = Response(method)
+        self._sent_all = False
+        self._guard_the_end()
+        try:
+            self._write(head[:-2] + b"Expect: 100-continue\r\n\r\n")
+            async with asyncio.timeout(_CONTINUE_SECONDS):
+                while not (response.continued or response.status):
+                    await self._wait()
+        except OSError as error:
+            raise NotContinuedError(hung_up=not isinstance(error, TimeoutError)) from error
+        if response.status == 417:
+            raise NotContinuedError(hung_up=False)
+        await self._upload(body, response)
         while not response.status:
             await self._wait()
         return response
@@ -125,6 +164,9 @@ class Connection(asyncio.BufferedProtocol):
         if response.buffered >= READ_AHEAD_BYTES and not response.complete and self.is_open:
             self._reading = False
             self._transport.pause_reading()
+        # Only in these cases can TLS be holding bytes back, so a short answer needs no guard.
+        if self._tls and (self._into_room or not self._reading or nbytes == len(self._scratch)):
+            self._guard_the_end()
         self._wake()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -144,6 +186,20 @@ class Connection(asyncio.BufferedProtocol):
     def resume_writing(self) -> None:
         self._can_write = True
         self._wake()
+
+    def _guard_the_end(self) -> None:
+        if self._salvage is None and not self._tcp.is_closing():
+            self._salvage = Salvage(self._tcp, self._drain_tls)
+
+    def _drain_tls(self) -> None:
+        """Take what TLS has received and not handed on, which is half a megabyte at most."""
+        with contextlib.suppress(ssl.SSLError):  # which is how it says that there is no more
+            while self._tls and self._response and self.is_open:
+                room = self.get_buffer(-1)
+                # Given a buffer it returns a count, which its type stub does not know.
+                if not (count := cast(int, self._tls.read(len(room), cast(bytearray, room)))):
+                    return
+                self.buffer_updated(count)
 
     async def _upload(self, body: bytes | AsyncIterable[bytes], response: Response) -> None:
         """Stops early if the origin answers first, which it does to refuse."""

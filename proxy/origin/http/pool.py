@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import ssl
+import time
 from collections import defaultdict
 from collections.abc import AsyncIterable, AsyncIterator
 from functools import cached_property, partial
@@ -11,11 +12,17 @@ from urllib.parse import urlsplit
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import BrokenBodyError, OriginError, StartError
-from proxy.origin.http.connection import BodyError, Connection
+from proxy.origin.http.addresses import Addresses
+from proxy.origin.http.connection import BodyError, Connection, NotContinuedError
+from proxy.origin.http.forward_proxy import ForwardProxy, ProxyRefusalError
 from proxy.origin.http.response import MalformedResponseError, Response
 from proxy.origin.protocol import Chunk, Headers
 
 _FAILURES = (OSError, MalformedResponseError)
+# A shorter body that cannot be sent twice is rare, and simply gets a new connection.
+_LONG_BODY_BYTES = 2**16
+# How long uploads get new connections after the origin has ignored `Expect: 100-continue`.
+_EXPECT_PAUSE = 600.0
 
 
 class Peer(NamedTuple):
@@ -31,7 +38,9 @@ class ExchangeError(OriginError):
             super().__init__(504, "GatewayTimeout", "The origin did not answer in time.")
         else:
             super().__init__(502, "BadGateway", f"The origin {_what_happened(cause, connected)}.")
-        self.lasting = isinstance(cause, ssl.SSLCertVerificationError)
+        self.lasting = isinstance(cause, ssl.SSLCertVerificationError) or (
+            isinstance(cause, ProxyRefusalError) and cause.status < 500
+        )
         # How it looks when the origin had closed a pooled connection without our noticing.
         self.hung_up = connected and isinstance(cause, ConnectionError)
 
@@ -69,6 +78,9 @@ class Pool:
         self._idle: defaultdict[Peer, dict[Connection, None]] = defaultdict(dict)
         self._open: set[Connection] = set()
         self._scratch = memoryview(bytearray(2**18))
+        self._addresses = Addresses()
+        self._proxy = ForwardProxy(settings.proxy) if settings.proxy else None
+        self._no_expect_until = 0.0
         if settings.ca_file:
             try:
                 self._tls = ssl.create_default_context(cafile=settings.ca_file)
@@ -86,17 +98,34 @@ class Pool:
         *,
         pooled: bool = True,
     ) -> Exchange:
-        """Without `pooled` the connection is a new one, and so cannot be stale."""
-        head, body = _frame(method, target, headers, body)
+        """Without `pooled`, a connection that has gone stale cannot fail the request.
+
+        It gets a new one, or one on which the origin has just asked for the body.
+        """
+        if self._proxy and peer.scheme == "http":
+            target, headers = f"http://{peer.host}{target}", [*headers, *self._proxy.headers]
+        head, framed = _frame(method, target, headers, body)
         connection = self._take_idle(peer)
-        if connection and not pooled:
-            connection.abort()  # the new one takes its place, or each upload would leave one more
-        if not (connection and pooled):
-            connection = await self._connect(peer)
         try:
-            return Exchange(connection, await connection.exchange(method, head, body))
+            if connection and not pooled:
+                if self._may_expect(headers, body):
+                    try:
+                        response = await connection.exchange_if_alive(method, head, framed)
+                        return Exchange(connection, response)
+                    except NotContinuedError as error:
+                        if not error.hung_up:
+                            self._no_expect_until = time.monotonic() + _EXPECT_PAUSE
+                # The new one takes its place, or each upload would leave one more.
+                connection.abort()
+                connection = None
+            connection = connection or await self._connect(peer)
+            response = await connection.exchange(method, head, framed)
+            if self._proxy and response.status == 407:
+                raise ProxyRefusalError(response.status)
+            return Exchange(connection, response)
         except BaseException as error:
-            connection.abort()
+            if connection:
+                connection.abort()
             if isinstance(error, BodyError) and error.__cause__:
                 raise error.__cause__ from None
             if isinstance(error, _FAILURES):
@@ -104,6 +133,7 @@ class Pool:
             raise
 
     async def close(self) -> None:
+        self._addresses.close()
         for connection in list(self._open):
             connection.abort()
         await asyncio.sleep(0)  # transports close in the loop's next turn
@@ -120,21 +150,35 @@ class Pool:
                 return connection
         return None
 
+    def _may_expect(self, headers: Headers, body: bytes | AsyncIterable[bytes]) -> bool:
+        given = {name.lower(): value for name, value in headers}
+        length = len(body) if isinstance(body, bytes) else int(given.get("content-length", 0))
+        is_paused = time.monotonic() < self._no_expect_until
+        return length >= _LONG_BODY_BYTES and "expect" not in given and not is_paused
+
     async def _connect(self, peer: Peer) -> Connection:
         address = urlsplit(f"//{peer.host}")
         tls = self._tls if peer.scheme == "https" else None
+        host, port = address.hostname or "", address.port or (443 if tls else 80)
         callbacks = partial(self._keep, peer), partial(self._forget, peer)
+        connection = None
         try:
             async with asyncio.timeout(self._settings.connect_timeout):
+                first_hop = self._proxy.address if self._proxy else (host, port)
                 _, connection = await asyncio.get_running_loop().create_connection(
                     partial(Connection, self._settings.read_timeout, self._scratch, *callbacks),
-                    address.hostname or "",
-                    address.port or (443 if tls else 80),
+                    sock=await self._addresses.connect(*first_hop),
                 )
+                if tls and self._proxy:
+                    await self._proxy.open_tunnel(connection, host, port)
                 if tls:
-                    await connection.start_tls(tls, address.hostname or "")
-        except OSError as error:
-            raise ExchangeError(error, connected=False) from error
+                    await connection.start_tls(tls, host)
+        except BaseException as error:
+            if connection:
+                connection.abort()
+            if isinstance(error, _FAILURES):
+                raise ExchangeError(error, connected=False) from error
+            raise
         self._open.add(connection)
         return connection
 
@@ -177,6 +221,8 @@ def _what_happened(error: Exception, connected: bool) -> str:
     match error:
         case ssl.SSLCertVerificationError():
             return f"has a certificate that is not trusted ({error.verify_message})"
+        case ProxyRefusalError():
+            return f"could not be reached: the forward proxy answered {error.status}"
         case ssl.SSLError():
             return "could not be reached: the TLS handshake failed"
         case socket.gaierror():

@@ -25,6 +25,8 @@ class MalformedResponseError(Exception):
 
 
 class Response:
+    continued = False  # whether 100 Continue has come
+
     def __init__(self, method: str) -> None:
         self.method = method
         self.status = 0  # until the head has come
@@ -101,6 +103,8 @@ class Response:
                 raise MalformedResponseError
             if status >= 200:  # the others only precede the answer
                 self._begin_body(head, parser)
+            elif status == 100:
+                self.continued = True
         return rest
 
     def _begin_body(self, head: bytes, parser: httptools.HttpResponseParser) -> None:

@@ -6,7 +6,7 @@ from proxy.config.settings import OriginSettings
 from proxy.errors import BrokenBodyError, OriginError
 from proxy.origin.http.pool import Exchange, ExchangeError, Pool
 from proxy.origin.retry_policy import Retries, RetryPolicy
-from proxy.origin.s3.endpoint import Endpoint
+from proxy.origin.s3.endpoint import Endpoint, Style
 from proxy.origin.s3.identity import Identity, IdentityKeeper
 from proxy.origin.s3.recent import RecentBuckets
 from proxy.origin.s3.reply import Reply
@@ -17,18 +17,25 @@ _EXPIRED_CODES = ("ExpiredToken", "TokenRefreshRequired", "InvalidToken")
 
 class Client:
     def __init__(
-        self, settings: OriginSettings, via: str, policy: RetryPolicy | None = None
+        self,
+        settings: OriginSettings,
+        via: str,
+        policy: RetryPolicy | None = None,
+        style: Style | None = None,
     ) -> None:
-        self.endpoint = Endpoint(settings.url)
+        self.endpoint = Endpoint(settings.url, style)
         self.via = f"1.1 {via}"
         self.policy = policy or RetryPolicy.of(settings)
         self._pool = Pool(settings)
         self._identities = IdentityKeeper(settings)
         self._regions: RecentBuckets[str] = RecentBuckets()
+        self._pays = settings.requester_pays
 
     async def send(self, request: Request) -> Reply:
         """The final answer, which may be a refusal. Raises `OriginError` if it has none."""
         identity = await self._identities.current()
+        if self._pays:
+            request = request.paid_by_requester()
         replayable = isinstance(request.body, bytes)
         if not replayable:
             await self._discover_region(request.bucket, identity)
@@ -36,15 +43,19 @@ class Client:
         was_resent = False
         while True:
             region = self._regions.get(request.bucket) or identity.region
+            style = self.endpoint.style
             reply = await self._persist(request, identity, region)
             was_resent = reply.was_resent = was_resent or reply.was_resent
             if reply.status < 300:
                 self._regions.put(request.bucket, region)
                 return reply
-            # Neither kind of refusal has had any effect, so even a POST may be sent again.
+            self.endpoint.note_refusal(reply.code)
+            # None of these refusals has had any effect, so even a POST may be sent again.
             try:
                 if may_move and await self._has_moved(request, reply, identity, region):
                     may_move = False
+                elif self.endpoint.style != style:
+                    pass  # it changes only once
                 elif may_renew and (renewed := await self._renewed(reply, identity)):
                     may_renew, identity = False, renewed
                 else:
@@ -122,7 +133,7 @@ class Client:
             return False
         if reply.region:
             self._regions.put(request.bucket, reply.region)
-        elif request.method == "HEAD" and reply.status != 403:
+        elif request.method == "HEAD" and (reply.status != 403 or self.endpoint.style.learns):
             await self._discover_region(request.bucket, identity)
         return self._regions.get(request.bucket) not in (None, region)
 
@@ -133,6 +144,7 @@ class Client:
         probe = Request("GET", bucket, "", "list-type=2&max-keys=0", [("Via", self.via)])
         reply = await self._persist(probe, identity, identity.region)
         reply.close()
+        self.endpoint.note_refusal(reply.code)
         if reply.region or reply.status in (200, 403):
             self._regions.put(bucket, reply.region or identity.region)
 
@@ -142,7 +154,8 @@ class Client:
             return None
         # The answer to a HEAD has no body to say why.
         if reply.code in _EXPIRED_CODES or (reply.status == 400 and not reply.code):
-            renewed = await self._identities.renew(identity)
+            keeper = self._identities
+            renewed = await (keeper.renew if reply.code else keeper.renew_on_a_guess)(identity)
             if renewed != identity:
                 return renewed
         return None

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import OriginError
+from proxy.origin.s3.off_loop import off_loop
 from proxy.origin.sigv4 import Credentials
 
 log = logging.getLogger(__name__)
@@ -16,6 +17,9 @@ _DEFAULT_REGION = "us-east-1"
 _CHECK_INTERVALS = (60.0, 15.0, 4.0, 1.0)
 # Requests that keep failing must not turn into a flood of calls to STS.
 _RENEWAL_PAUSE = 1.0
+# A HEAD's 400 has no body to say why, and is far more often for a missing SSE-C key than for a
+# token that has expired before its time.
+_GUESS_PAUSE = 60.0
 
 
 class Identity(NamedTuple):
@@ -31,6 +35,7 @@ class IdentityKeeper:
         self._failure: str | None = None
         self._lock = asyncio.Lock()
         self._paused_until = 0.0
+        self._no_guess_until = 0.0
         self._keeper: asyncio.Task[None] | None = None
         if settings.anonymous and (settings.url or settings.region):
             self._identity = Identity(None, settings.region or _DEFAULT_REGION)
@@ -52,6 +57,15 @@ class IdentityKeeper:
                 if self._identity == refused:
                     self._paused_until = time.monotonic() + _RENEWAL_PAUSE
             return self._identity
+
+    async def renew_on_a_guess(self, refused: Identity) -> Identity | None:
+        """The same for a refusal that gave no reason, and so only now and then."""
+        if time.monotonic() < self._no_guess_until:
+            return self._identity
+        try:
+            return await self.renew(refused)
+        finally:
+            self._no_guess_until = time.monotonic() + _GUESS_PAUSE
 
     async def close(self) -> None:
         if self._keeper:
@@ -77,7 +91,8 @@ class IdentityKeeper:
             if afresh or self._identity is None:
                 await self._resolve()
             else:
-                self._identity = self._identity._replace(credentials=await _freeze(self._provided))
+                credentials = await off_loop(_freeze, self._provided)
+                self._identity = self._identity._replace(credentials=credentials)
         except Exception as error:  # providers raise anything, from OSError to RuntimeError
             if self._failure != type(error).__name__:
                 log.error("Could not get AWS credentials for the origin: %s", error)
@@ -89,10 +104,10 @@ class IdentityKeeper:
         session, region = await asyncio.to_thread(_open_session, self._settings)
         provided = None
         if not self._settings.anonymous:
-            provided = await session.get_credentials() or self._provided
+            provided = await off_loop(_find, session) or self._provided
             if provided is None and self._identity is None:
                 log.warning("No AWS credentials found: requests to the origin go unsigned.")
-        credentials = await _freeze(provided)
+        credentials = await off_loop(_freeze, provided)
         self._provided = provided
         self._identity = Identity(credentials, self._settings.region or region or _DEFAULT_REGION)
 
@@ -100,12 +115,16 @@ class IdentityKeeper:
 def _open_session(settings: OriginSettings) -> tuple[Any, str | None]:
     from proxy.origin.s3.chain import ChainSession
 
-    session = ChainSession()
+    session = ChainSession(settings.proxy)
     if settings.profile:
         session.set_config_variable("profile", settings.profile)
     if settings.access_key:
         session.set_credentials(settings.access_key, settings.secret_key)
     return session, session.get_config_variable("region")
+
+
+async def _find(session: Any) -> Any:
+    return await session.get_credentials()
 
 
 async def _freeze(provided: Any) -> Credentials | None:

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
 
 from proxy.config.settings import OriginSettings
-from proxy.errors import ObjectChangedError
+from proxy.errors import ObjectChangedError, OriginError
 from proxy.origin.protocol import (
     Answer,
     Call,
@@ -19,13 +19,14 @@ from proxy.origin.protocol import (
 )
 from proxy.origin.ranges import ByteRange
 from proxy.origin.retry_policy import RetryPolicy
+from proxy.origin.s3.aws_config import follow_aws_config
 from proxy.origin.s3.client import Client
 from proxy.origin.s3.download import S3Download, stated_size
 from proxy.origin.s3.headers import end_to_end, strong_etag
 from proxy.origin.s3.inventory import fetch_page
 from proxy.origin.s3.listing import Listing
 from proxy.origin.s3.recent import RecentBuckets
-from proxy.origin.s3.reply import Reply, bad_gateway
+from proxy.origin.s3.reply import Reply
 from proxy.origin.s3.request import Request
 from proxy.origin.sigv4 import encode_component
 
@@ -47,7 +48,12 @@ class S3Origin:
         client: Client | None = None,
         policy: RetryPolicy | None = None,
     ) -> None:
-        self._client = client or Client(settings, via, policy)
+        if client is None:
+            settings, style = follow_aws_config(settings)
+            client = Client(settings, via, policy, style)
+        self._client = client
+        self._asks_for_checksums = settings.checksum_mode
+        self._accept_encoding = "identity"
         self._via = ("Via", self._client.via)
         self._no_checksums_until: RecentBuckets[float] = RecentBuckets()
 
@@ -113,8 +119,22 @@ class S3Origin:
         reply.close()
         size = stated_size(reply)
         if size is None:
-            raise bad_gateway("The origin does not say how large the object is.")
+            size = await self._measure(ref, strong_etag(reply.header("ETag")), fresh)
         return reply.describe(size)
+
+    async def _measure(self, ref: ObjectRef, pin: str | None, fresh: bool) -> int:
+        """The size that a HEAD left out: from the answer to a range, or else by counting."""
+        try:
+            with closing(await self._read("GET", ref, ByteRange(0, 1), pin, fresh)) as reply:
+                if (size := stated_size(reply)) is not None:
+                    return size
+                if reply.status == 200:
+                    return await _count(reply)
+        except OriginError as error:  # an empty object has no first byte
+            if not (isinstance(error, ObjectChangedError) or error.status == 416):
+                raise
+        with closing(await self._read("GET", ref, None, pin, fresh)) as reply:
+            return await _count(reply)
 
     async def _size_of_version(self, ref: ObjectRef, reply: Reply, fresh: bool) -> int:
         """Where nothing names the version, the download's own length checks the size."""
@@ -138,7 +158,15 @@ class S3Origin:
         if fresh:
             headers.append(_NO_CACHE)
         query = ref.version_id and f"versionId={encode_component(ref.version_id)}"
-        reply = await self._send_for_checksums(Request(method, ref.bucket, ref.key, query, headers))
+        request = Request(
+            method, ref.bucket, ref.key, query, headers, accept_encoding=self._accept_encoding
+        )
+        reply = await self._send_for_checksums(request)
+        if reply.length is None and request.accept_encoding != "gzip" and _was_inflated(reply):
+            # This is GCS, which compresses nothing itself. So gzip gets every object as stored.
+            reply.close()
+            self._accept_encoding = "gzip"
+            return await self._read(method, ref, byte_range, pin, fresh)
         changed = pin is not None and _breaks_pin(reply, pin)
         if changed or reply.status not in (200, 206):
             reply.close()
@@ -147,7 +175,8 @@ class S3Origin:
 
     async def _send_for_checksums(self, request: Request) -> Reply:
         """Ask for checksums too, unless that takes a KMS permission that we turn out to lack."""
-        if time.monotonic() < (self._no_checksums_until.get(request.bucket) or 0):
+        paused_until = self._no_checksums_until.get(request.bucket)
+        if not self._asks_for_checksums or (paused_until and time.monotonic() < paused_until):
             return await self._client.send(request)
         asking = request._replace(headers=[*request.headers, _CHECKSUM_MODE])
         reply = await self._client.send(asking)
@@ -162,6 +191,18 @@ class S3Origin:
         log.warning("KMS withholds checksums in bucket %r: reading without them.", request.bucket)
         self._no_checksums_until.put(request.bucket, time.monotonic() + _CHECKSUM_PAUSE)
         return plain
+
+
+async def _count(reply: Reply) -> int:
+    size = 0
+    async for chunk in reply:
+        size += len(chunk)
+    return size
+
+
+def _was_inflated(reply: Reply) -> bool:
+    is_stored_as_gzip = reply.header("x-goog-stored-content-encoding") == "gzip"
+    return is_stored_as_gzip and reply.header("Content-Encoding") != "gzip"
 
 
 def _breaks_pin(reply: Reply, pin: str) -> bool:

@@ -108,6 +108,11 @@ class Reply:
 
     def error(self) -> OriginError:
         """What to raise for an answer that is not the one wanted."""
+        if self.redirects and self.region:
+            return bad_gateway(
+                f"The origin's answer, {self.status}, is a redirect: the bucket is in the region "
+                f"{self.region}. Give that region's endpoint as the origin's URL, or none for AWS."
+            )
         if self.status < 400:
             kind = "a redirect that cannot be followed" if self.redirects else "out of turn"
             return bad_gateway(f"The origin's answer, {self.status}, is {kind}.")

@@ -32,6 +32,8 @@ class Request(NamedTuple):
     body: bytes | AsyncIterable[bytes] = b""
     payload_hash: str = sigv4.EMPTY_PAYLOAD
     idempotent: bool = True  # may be sent again though the origin may have acted on it
+    # Asked for anything else, some origins compress or inflate what they store.
+    accept_encoding: str = "identity"
 
     @classmethod
     def from_call(cls, call: Call, via: str) -> "Request":
@@ -63,13 +65,16 @@ class Request(NamedTuple):
             idempotent and isinstance(call.body, bytes),
         )
 
+    def paid_by_requester(self) -> "Request":
+        others = [item for item in self.headers if item[0].lower() != "x-amz-request-payer"]
+        return self._replace(headers=[*others, ("x-amz-request-payer", "requester")])
+
     def signed_headers(
         self, target: Target, credentials: sigv4.Credentials | None, region: str
     ) -> Headers:
         """Every header to send."""
         host = ("Host", target.host)
-        # Asked for anything else, some origins compress or inflate what they store.
-        headers = [host, ("Accept-Encoding", "identity"), *self.headers]
+        headers = [host, ("Accept-Encoding", self.accept_encoding), *self.headers]
         if credentials is None:
             if self.body:
                 headers.append(("x-amz-content-sha256", self.payload_hash))

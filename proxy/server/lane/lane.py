@@ -26,6 +26,7 @@ from proxy.server.lane.small_hits import SmallHits
 from proxy.server.s3.object_read import ObjectRead
 from proxy.server.s3.reads import Rest, answer_read, send_body
 from proxy.store.disk.files import Extent
+from proxy.store.model.description import tells_of_archive
 from proxy.store.model.entry import Entry
 
 
@@ -134,7 +135,7 @@ class Lane:
         try:
             view = self._cache.views.get(ref.bucket, options.snapshot)
             entry = self._cache.plain_hit(ref, whole=False, snapshot=options.snapshot)
-            if entry is None:
+            if entry is None or (not options.has_body and tells_of_archive(entry)):
                 return None
             hit = Hit(entry, options, self._hit_places(ref.bucket))
             # If the view is still the same, it was the one in force when the stamp was read.

@@ -12,6 +12,7 @@ from proxy.server.lane.recogniser import Line, parse_range
 from proxy.server.s3.object_read import ObjectRead
 from proxy.server.s3.reads import Rest
 from proxy.server.s3.reply import plan
+from proxy.store.model.description import tells_of_archive
 
 _HIT = Outcome.HIT
 
@@ -76,6 +77,7 @@ class SmallHits:
             if (
                 options.latest
                 or (record := self._cache.plain_record(ref, options.snapshot)) is None
+                or (not options.has_body and tells_of_archive(record))
             ):
                 return None
             head, (start, stop) = plan(options, parse_range(wanted), record, _HIT)

@@ -1,5 +1,6 @@
 """An object's metadata, in a form that a hit can send without decoding it."""
 
+import re
 from typing import NamedTuple, Protocol
 
 import msgspec
@@ -15,6 +16,9 @@ class Facts(NamedTuple):
 
 
 _FACTS_DECODER = msgspec.json.Decoder(Facts)
+_ARCHIVE_LINE = re.compile(
+    rb"x-amz-(?:restore: |archive-status: |storage-class: (?:glacier|deep_archive)\r)"
+)
 
 
 def header_lines(headers: Headers) -> bytes:
@@ -35,6 +39,11 @@ class Outline(Protocol):
     lines: bytes
     whole_lines: bytes
     checksum_lines: bytes
+
+
+def tells_of_archive(outline: Outline) -> bool:
+    """Such an object's headers change as it is restored, while its version stays the same."""
+    return _ARCHIVE_LINE.search(outline.lines.lower()) is not None
 
 
 class Description:

@@ -10,6 +10,7 @@ import pytest
 
 from proxy.config.settings import OriginSettings
 from proxy.origin.registry import origin_class
+from tests.origin.contract.tls_front import TlsFront
 from tests.support import emulators
 from tests.support.ais_cluster import Cluster
 from tests.support.strict_gcs import StrictGcs
@@ -17,7 +18,7 @@ from tests.support.waiting import PATIENCE
 from tests.support.world import World
 
 CLOUDS = ["gcs", "strict_gcs", "azure"]  # those behind the facade
-BACKENDS = ["s3", "ais", *CLOUDS]
+BACKENDS = ["s3", "s3_tls", "ais", *CLOUDS]
 
 
 class Backend(NamedTuple):
@@ -46,6 +47,13 @@ def s3_backend(seaweed, seaweed_client, seaweed_bucket, seaweed_credentials):
         seaweed_client.put_object(Bucket=seaweed_bucket, Key=key, Body=body)
 
     return Backend({"url": seaweed.url, "region": "us-east-1"}, seaweed_bucket, put)
+
+
+@pytest.fixture
+def s3_tls_backend(s3_backend, certificates):
+    with TlsFront(s3_backend.settings["url"], certificates) as front:
+        secured = {"url": front.url, "ca_file": certificates.ca_file}
+        yield s3_backend._replace(settings=s3_backend.settings | secured)
 
 
 @pytest.fixture

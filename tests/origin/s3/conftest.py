@@ -1,3 +1,4 @@
+import socket
 from contextlib import closing
 
 import pytest
@@ -6,7 +7,9 @@ from aiohttp.test_utils import RawTestServer
 
 from proxy.config.settings import OriginSettings
 from proxy.origin import retry_policy
+from proxy.origin.http import addresses
 from proxy.origin.s3.origin import S3Origin
+from tests.support.scripted import ScriptedOrigin
 
 
 @pytest.fixture
@@ -78,3 +81,42 @@ def stream():
             yield item
 
     return pieces
+
+
+class Resolver:
+    """Every name has `addresses`, and no real resolver hears of it."""
+
+    def __init__(self):
+        self.addresses = ["127.0.0.1"]
+        self.asked = []
+
+    async def look_up(self, host, port):
+        self.asked.append(host)
+        found = [host] if addresses.is_address(host) else self.addresses
+        if not found:
+            raise socket.gaierror
+        return [(socket.AF_INET, socket.SOCK_STREAM, 6, "", (each, port)) for each in found]
+
+
+@pytest.fixture
+def resolver(monkeypatch):
+    resolver = Resolver()
+    monkeypatch.setattr(addresses, "look_up", resolver.look_up)
+    return resolver
+
+
+@pytest.fixture
+def secure(certificates):
+    """A scripted origin behind TLS, with a bucket `data`."""
+    with ScriptedOrigin(certificates) as origin:
+        origin.put("data", "key", b"body")
+        yield origin
+
+
+@pytest.fixture
+def aws_config(monkeypatch, tmp_path):
+    def write(text):
+        (tmp_path / "aws-config").write_text(text)
+        monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "aws-config"))
+
+    return write

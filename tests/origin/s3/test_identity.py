@@ -146,3 +146,37 @@ async def test_the_chain_does_not_call_the_proxy_itself(monkeypatch, service):
     monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:8080")
     async with ChainSession().create_client(service) as client:  # made, and never called
         assert client.meta.endpoint_url.endswith(".amazonaws.com")
+
+
+async def test_refusals_that_give_no_reason_cost_one_call_to_sts(cloud, connect, serve):
+    async def needs_a_customer_key(request):
+        return web.Response(status=400 if request.method == "HEAD" else 200)
+
+    origin = connect(await serve(needs_a_customer_key))
+    for _ in range(20):
+        with pytest.raises(OriginError, match="BadRequest"):
+            await origin.head(REF)
+    assert cloud.issued == 2  # the first was at the start
+
+
+async def test_clients_of_sts_are_made_off_the_loop(cloud, connect, monkeypatch):
+    loops, create_client = [], ChainSession.create_client
+
+    def noting_the_loop(*arguments, **options):
+        loops.append(asyncio.get_running_loop())
+        return create_client(*arguments, **options)
+
+    monkeypatch.setattr(ChainSession, "create_client", noting_the_loop)
+    cloud.lifetime = timedelta(minutes=5)
+    await connect(cloud.url).head(REF)
+    await cloud.asked_twice_more()
+    assert len(loops) > 1
+    assert asyncio.get_running_loop() not in loops
+
+
+async def test_a_credential_process_is_run(cloud, connect, aws_config, monkeypatch):
+    monkeypatch.delenv("AWS_WEB_IDENTITY_TOKEN_FILE")
+    keys = '{"Version": 1, "AccessKeyId": "printed", "SecretAccessKey": "secret"}'
+    aws_config(f"[default]\ncredential_process = echo '{keys}'\n")
+    await connect(cloud.url).head(REF)
+    assert "Credential=printed/" in cloud.reads[0]["Authorization"]
