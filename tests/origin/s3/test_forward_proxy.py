@@ -3,13 +3,18 @@
 import asyncio
 import base64
 import contextlib
+import json
 from urllib.parse import urlsplit
 
 import pytest
+import trustme
+from aiohttp import web
 
 from proxy.config.load import load_settings
+from proxy.config.settings import OriginSettings
 from proxy.errors import OriginError, StartError
 from proxy.origin.protocol import Call, ObjectRef
+from proxy.origin.registry import origin_class
 
 REF = ObjectRef("data", "key")
 LOGIN = b"Proxy-Authorization: Basic " + base64.b64encode(b"me:p@ss")
@@ -83,6 +88,59 @@ async def test_the_proxys_refusal_is_named_and_not_retried(forward, connect, sch
     with pytest.raises(OriginError, match="forward proxy answered 407"):
         await origin.head(REF)
     assert len(forward.lines) == 1
+
+
+async def fail_to_list(**settings):
+    origin = origin_class(settings["provider"])(OriginSettings(retries=0, **settings), "us")
+    try:
+        with pytest.raises(OriginError):
+            async with contextlib.aclosing(origin.list("data", "")) as pages:
+                await anext(pages)
+    finally:
+        await origin.close()
+
+
+@pytest.mark.parametrize("provider", ["gcs", "azure", "ais"])
+async def test_every_provider_goes_through_it(forward, scripted, provider):
+    proxy = forward.url.replace("p%40ss", "wrong")
+    way = {} if provider == "ais" else {"anonymous": True}
+    await fail_to_list(provider=provider, url=f"{scripted.url}/account", proxy=proxy, **way)
+    assert forward.lines[0].startswith(f"GET {scripted.url}/account/")
+    assert not scripted.calls
+
+
+async def test_sts_is_reached_through_it(forward, scripted, monkeypatch, tmp_path):
+    (tmp_path / "token").write_text("web-identity")
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    monkeypatch.setenv("AWS_WEB_IDENTITY_TOKEN_FILE", str(tmp_path / "token"))
+    monkeypatch.setenv("AWS_ROLE_ARN", "arn:aws:iam::123456789012:role/test")
+    monkeypatch.setenv("AWS_ENDPOINT_URL_STS", f"{scripted.url}/sts")
+    forward.leads_to = scripted.port
+    await fail_to_list(provider="s3", url=scripted.url, proxy=forward.url)
+    assert forward.lines[0].startswith(f"POST {scripted.url}/sts")
+
+
+async def test_gcs_gets_its_token_through_it_and_is_told_who_pays(forward, serve, tmp_path):
+    queries = []
+
+    async def google(request):
+        queries.append(request.query)
+        token = {"access_token": "token", "expires_in": 3600}
+        response = web.json_response(token, status=200 if request.method == "POST" else 403)
+        response.force_close()
+        return response
+
+    url = await serve(google)
+    key = trustme.CA(key_type=trustme.KeyType.RSA).private_key_pem.bytes().decode()
+    account = {"type": "service_account", "client_email": "reader@warmget.invalid"}
+    file = tmp_path / "account.json"
+    file.write_text(json.dumps(account | {"private_key": key, "token_uri": f"{url}/token"}))
+    forward.leads_to = urlsplit(url).port
+    paying = {"requester_pays": True, "project": "ours", "credentials_file": file}
+    await fail_to_list(provider="gcs", url=url, proxy=forward.url, **paying)
+    assert forward.lines[0] == f"POST {url}/token"
+    assert queries[-1]["userProject"] == "ours"
 
 
 @pytest.mark.parametrize("url", ["socks5://u:31337@a", "u:31337@a:1", "http://u:31337@a:x"])
