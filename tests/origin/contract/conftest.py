@@ -13,6 +13,7 @@ from proxy.origin.registry import origin_class
 from tests.origin.contract.tls_front import TlsFront
 from tests.support import emulators
 from tests.support.ais_cluster import Cluster
+from tests.support.seaweed import temporary_bucket
 from tests.support.strict_gcs import StrictGcs
 from tests.support.waiting import PATIENCE
 from tests.support.world import World
@@ -39,6 +40,13 @@ def pytest_generate_tests(metafunc):
 @pytest.fixture
 def backend(request):
     return request.getfixturevalue(f"{request.param}_backend")
+
+
+@pytest.fixture
+def seaweed_bucket(seaweed_client):
+    """A new one, since an emptied bucket keeps its versioning and still lists its folders."""
+    with temporary_bucket(seaweed_client) as name:
+        yield name
 
 
 @pytest.fixture
