@@ -1,7 +1,8 @@
 """A stand-in for what GCS documents and its emulator leaves out, laid over the emulator.
 
 It adds preconditions, paging, the limits of compose, the generation of a download, the unpacking
-of gzip and the text of a 404. Tests can have it fail, or demand a token.
+of gzip and the text of a 404. Tests can have it fail, demand a token, or encrypt with a Cloud KMS
+key, which keeps checksums out of listings.
 """
 
 import gzip
@@ -16,6 +17,25 @@ _PATH = re.compile(r".*?/b/([^/]+)/o(?:/([^/]+))?(/compose)?")
 _PAGE_ENTRIES = 3  # GCS may give fewer than were asked for
 
 
+class _Encrypting:
+    """The emulator's storage, in which every new object is under a Cloud KMS key."""
+
+    def __init__(self, inner, kms_key):
+        self._inner, self._kms_key = inner, kms_key
+
+    def __getattr__(self, name):
+        return getattr(self._inner, name)
+
+    def create_file(self, bucket, key, content, resource, *rest):
+        resource["kmsKeyName"] = self._kms_key
+        return self._inner.create_file(bucket, key, content, resource, *rest)
+
+
+def _as_listed(item):
+    hidden = ("md5Hash", "crc32c") if "kmsKeyName" in item else ()
+    return {name: value for name, value in item.items() if name not in hidden}
+
+
 class StrictGcs(RequestHandler):
     def parse_request(self):
         """Returns whether the emulator is to go on with the request."""
@@ -28,6 +48,8 @@ class StrictGcs(RequestHandler):
             return self._refuse(401, "Invalid Credentials")
         if failures := getattr(self.server, "failures", None):
             return self._refuse(failures.pop(), "Try again")
+        if kms_key := getattr(self.server, "kms_key", None):
+            self.storage = _Encrypting(self.storage, kms_key)
         match = _PATH.fullmatch(address.path)
         if not match:
             return True
@@ -66,7 +88,7 @@ class StrictGcs(RequestHandler):
         items, prefixes = self.storage.get_file_list(
             bucket, asked.get("prefix"), asked.get("delimiter")
         )
-        by_name = dict.fromkeys(prefixes) | {item["name"]: item for item in items}
+        by_name = dict.fromkeys(prefixes) | {item["name"]: _as_listed(item) for item in items}
         start = asked.get("pageToken") or asked.get("startOffset", "")
         names = sorted(name for name in by_name if name >= start)
         count = min(int(asked.get("maxResults", _PAGE_ENTRIES)), _PAGE_ENTRIES)

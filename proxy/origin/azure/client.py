@@ -5,7 +5,7 @@ import logging
 import os
 import re
 from collections.abc import Awaitable, Callable
-from datetime import UTC, datetime, timedelta
+from email.utils import formatdate
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -19,11 +19,11 @@ from azure.core.exceptions import (
 )
 from azure.core.pipeline.transport import AioHttpTransport
 from azure.identity.aio import DefaultAzureCredential, get_bearer_token_provider
-from azure.storage.blob import generate_container_sas
 from azure.storage.blob.aio import BlobClient, BlobServiceClient, ContainerClient
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import NotFoundError, OriginError, StartError
+from proxy.origin.azure.shared_key import authorization
 from proxy.origin.facade.cloud import no_such_bucket, refusal
 from proxy.origin.protocol import Headers, ObjectRef
 from proxy.origin.retry_policy import RetryPolicy
@@ -33,8 +33,6 @@ from proxy.origin.sigv4 import encode_component, encode_path
 T = TypeVar("T")
 
 _SCOPE = "https://storage.azure.com/.default"
-# Twice the difference between clocks that Azure allows a signed request.
-_SAS_LIFE = timedelta(minutes=30)
 _CONTAINER = re.compile(r"[a-z0-9][a-z0-9-]{2,62}")
 # On its way to Azure, or there, such a key would turn into another.
 _UNSTABLE_KEY = re.compile(r"(^|/)\.{1,2}/|\.\Z|\\|^/")
@@ -73,23 +71,23 @@ class Account:
         _check(ref)
         return self.service.get_blob_client(ref.bucket, ref.key)
 
-    async def signed_read(self, ref: ObjectRef) -> tuple[str, Headers]:
+    async def signed_read(
+        self, ref: ObjectRef, method: str = "GET", conditions: Headers = ()
+    ) -> tuple[str, Headers]:
         """A URL and headers that let anyone read the blob, and so must not be shown."""
         _check(ref)
-        headers = [("x-ms-version", self.service.api_version)]
+        headers = [("x-ms-version", self.service.api_version), *conditions]
         query, signer = [urlsplit(self.service.url).query], self.service.credential
+        if ref.version_id:
+            query.append(f"versionid={encode_component(ref.version_id)}")
+        url = f"{self.url}/{ref.bucket}/{encode_path(ref.key)}?{'&'.join(filter(None, query))}"
         if self._token:
             headers.append(("Authorization", f"Bearer {await _translated(self._token)}"))
         elif signer:
-            expiry = datetime.now(UTC) + _SAS_LIFE
+            headers.append(("x-ms-date", formatdate(usegmt=True)))
             name, key = signer.account_name, signer.account_key
-            query.append(
-                generate_container_sas(name, ref.bucket, key, permission="r", expiry=expiry)
-            )
-        if ref.version_id:
-            query.append(f"versionid={encode_component(ref.version_id)}")
-        path = f"{ref.bucket}/{encode_path(ref.key)}"
-        return f"{self.url}/{path}?{'&'.join(filter(None, query))}", headers
+            headers.append(("Authorization", authorization(name, key, method, url, headers)))
+        return url, headers
 
     async def call(self, request: Callable[[], Awaitable[T]]) -> T:
         return await self.policy.persist(lambda: _translated(request))
@@ -164,7 +162,7 @@ def _translate(error: Exception) -> OriginError:
 
 
 def error_for(status: int, code: str, retry_after: str | None = None) -> OriginError:
-    if code == "BlobNotFound":
+    if code in ("BlobNotFound", "DirectoryIsNotEmpty"):  # a directory is no object
         return NotFoundError(404, "NoSuchKey", "The specified key does not exist.")
     if code == "ContainerNotFound":
         return no_such_bucket()

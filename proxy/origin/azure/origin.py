@@ -6,19 +6,14 @@ from datetime import datetime
 from functools import partial
 from typing import Any
 
-from azure.storage.blob import BlobBlock, BlobProperties
+from azure.storage.blob import BlobBlock
 
 from proxy.config.settings import OriginSettings
-from proxy.errors import NotFoundError
+from proxy.errors import NotFoundError, OriginError
 from proxy.origin.azure import blocks
 from proxy.origin.azure.client import Account
-from proxy.origin.azure.properties import (
-    label_options,
-    listed_blob,
-    make_blob,
-    pin_of,
-    precondition,
-)
+from proxy.origin.azure.listing import Lister
+from proxy.origin.azure.properties import label_options, make_blob, pin_of, precondition
 from proxy.origin.azure.reads import Reads
 from proxy.origin.digests import hasher
 from proxy.origin.facade.bodies import in_blocks
@@ -43,6 +38,7 @@ class Azure:
     def __init__(self, settings: OriginSettings, policy: RetryPolicy | None = None) -> None:
         self._account = Account(settings, policy)
         self._reads = Reads(self._account, settings)
+        self._lister = Lister(self._account)
         self.name = f"az:{self._account.url}"
 
     async def stat(self, ref: ObjectRef) -> Blob:
@@ -52,32 +48,7 @@ class Azure:
         return await self._reads.open(ref, byte_range, pin)
 
     async def page(self, bucket: str, query: Query, token: str = "") -> Page:
-        container = self._account.container(bucket)
-        options: dict[str, Any] = {
-            "name_starts_with": query.prefix or None,
-            "results_per_page": query.limit,
-        }
-        if query.history:
-            options["include"] = ["versions"]
-        if query.start > query.prefix and query.start.startswith(query.prefix):
-            # With a delimiter, Azure takes only a name at the level that is listed.
-            rest = query.start.removeprefix(query.prefix)
-            level = rest.partition(query.delimiter)[0] if query.delimiter else rest
-            options["start_from"] = query.prefix + level or None
-
-        async def request() -> Page:
-            listed: Any = (
-                container.walk_blobs(delimiter=query.delimiter, **options)
-                if query.delimiter
-                else container.list_blobs(**options)
-            )
-            pages = listed.by_page(token or None)
-            items = [item async for item in await anext(pages)]
-            blobs = [listed_blob(it) for it in items if isinstance(it, BlobProperties)]
-            prefixes = [it.name for it in items if not isinstance(it, BlobProperties)]
-            return Page(blobs, prefixes, pages.continuation_token or "")
-
-        return await self._account.call(request)
+        return await self._lister.page(bucket, query, token)
 
     async def buckets(self) -> dict[str, datetime]:
         async def request() -> dict[str, datetime]:
@@ -147,7 +118,14 @@ class Azure:
     ) -> Blob:
         staged = await blocks.stage(self._account, ref, secrets.token_hex(8), 0, pieces)
         options = label_options(labels, staged.md5) | precondition(condition)
-        done = await self._commit(ref, staged.ids, options)
+        try:
+            done = await self._commit(ref, staged.ids, options)
+        except OriginError as error:
+            if error.code != "InvalidPart":
+                raise
+            # We no longer have the bytes, but the client does, and every SDK retries a 500.
+            message = "Another write to the key discarded this one's blocks: send it again."
+            raise OriginError(500, "InternalError", message) from None
         return _written(ref, staged.size, staged.md5, labels, done)
 
     async def _commit(

@@ -1,6 +1,6 @@
 """HEAD and GET of a blob, on our own connections.
 
-The library holds each answer whole in memory, at twice the CPU. It still signs the requests.
+The library holds each answer whole in memory, at twice the CPU.
 """
 
 from urllib.parse import urlsplit
@@ -66,6 +66,8 @@ class Reads:
                 raise ObjectChangedError from None
             if error.code == "NoSuchKey":
                 raise no_such_key(ref) from None
+            if error.status == 416 and byte_range:
+                await self.stat(ref)  # raises if this is a directory, which has no bytes either
             raise
         if pin not in (None, blob.pin):
             reply.close()
@@ -75,16 +77,18 @@ class Reads:
     async def _attempt(
         self, method: str, ref: ObjectRef, headers: list[tuple[str, str]]
     ) -> tuple[Reply, Blob]:
-        url, signed = await self._account.signed_read(ref)
+        url, signed = await self._account.signed_read(ref, method, headers)
         address = urlsplit(url)
         peer = Peer(address.scheme, address.netloc)
         target = f"{address.path}?{address.query}".removesuffix("?")
-        headers = [("Host", peer.host), *signed, *headers]
+        headers = [("Host", peer.host), *signed]
         reply = await exchange(self._pool, method, peer, target, headers)
         try:
             if reply.status not in (200, 206):
                 code = reply.header("x-ms-error-code") or ""
                 raise error_for(reply.status, code, reply.header("Retry-After"))
+            if reply.header("x-ms-resource-type") == "directory":
+                raise no_such_key(ref)
             if (size := stated_size(reply)) is None:
                 raise bad_gateway("The origin does not say how large the object is.")
             return reply, blob_in(ref.key, size, reply)

@@ -1,7 +1,7 @@
 """The facade's `Cloud` over the JSON API."""
 
 from collections.abc import AsyncIterable, AsyncIterator, Sequence
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, suppress
 from datetime import datetime
 
 from proxy.config.settings import OriginSettings
@@ -22,6 +22,7 @@ from proxy.origin.facade.cloud import (
 from proxy.origin.facade.labels import describe
 from proxy.origin.facade.listing import walk
 from proxy.origin.facade.origin import CloudOrigin
+from proxy.origin.facade.writes import for_each
 from proxy.origin.gcs import uploads
 from proxy.origin.gcs.client import Client, UnclearNotFoundError, bucket_path, object_path
 from proxy.origin.gcs.resources import Bucket, Buckets, Object, Objects, precondition
@@ -125,7 +126,7 @@ class Gcs:
         self, ref: ObjectRef, upload: str, number: int, body: AsyncIterable[bytes]
     ) -> str:
         part = ObjectRef(ref.bucket, _part_key(upload, number))
-        return (await self.put(part, body, Labels(), None)).etag.strip('"')
+        return _part_etag(await self.put(part, body, Labels(), None))
 
     async def join(
         self,
@@ -137,16 +138,18 @@ class Gcs:
     ) -> Blob:
         folder = folder_of(upload)
         async with aclosing(walk(self, ref.bucket, Query(folder))) as pages:
-            held = {
-                (blob.key, blob.attributes.etag): blob
-                async for page, _ in pages
-                for blob in page.blobs
-            }
-        sources = []
-        for part in parts:
-            if not (source := held.get((_part_key(upload, part.number), part.md5))):
+            held = {blob.key: blob async for page, _ in pages for blob in page.blobs}
+
+        async def source_of(part: Part) -> Blob:
+            blob = held.get(_part_key(upload, part.number))
+            if blob and not blob.attributes.md5:  # under a Cloud KMS key, a listing has none
+                with suppress(NotFoundError):
+                    blob = await self.stat(ObjectRef(ref.bucket, blob.key))
+            if not blob or _part_etag(blob) != part.md5:
                 raise invalid_part(part)
-            sources.append(source)
+            return blob
+
+        sources = await for_each(parts, source_of)
         try:
             sources = await uploads.reduce(self._client, ref.bucket, folder, sources)
             return await uploads.compose(self._client, ref, sources, labels, condition)
@@ -219,3 +222,8 @@ class Gcs:
 
 def _part_key(upload: str, number: int) -> str:
     return f"{folder_of(upload)}part-{number:05}"
+
+
+def _part_etag(blob: Blob) -> str:
+    """Its MD5 wherever GCS gives one, since some clients check a part by it."""
+    return blob.attributes.md5 or blob.etag.strip('"')

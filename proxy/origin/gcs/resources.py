@@ -36,6 +36,7 @@ class Object(Struct, rename="camel"):
     content_encoding: str | None = None
     content_language: str | None = None
     content_type: str | None = None
+    kms_key_name: str | None = None
 
     def blob(self) -> Blob:
         stated = {
@@ -47,7 +48,7 @@ class Object(Struct, rename="camel"):
         attributes = Attributes(
             self.size,
             version=str(self.generation),
-            etag=md5 or self._composite_etag(),
+            etag=md5 if md5 and not self.kms_key_name else self._opaque_etag(),
             xxhash=normalise.xxhash(metadata.get("ais-cksum-type"), metadata.get("ais-cksum-val")),
             md5=md5,
             crc32c=normalise.crc32c(self.crc32c),
@@ -56,9 +57,12 @@ class Object(Struct, rename="camel"):
         life = Life(self.time_created or self.updated, not self.time_deleted, self.time_deleted)
         return Blob(self.name, attributes, etag, self.updated, pin, Labels(content, metadata), life)
 
-    def _composite_etag(self) -> str:
+    def _opaque_etag(self) -> str:
         """Shaped like S3's for a multipart upload, so that no client takes it for an MD5."""
-        facts = f"{self.generation} {self.size} {self.crc32c}".encode()
+        # Listings leave out the checksums of an object under a Cloud KMS key, and its ETag has to
+        # be the same there as anywhere else.
+        crc32c = None if self.kms_key_name else self.crc32c
+        facts = f"{self.generation} {self.size} {crc32c}".encode()
         return f"{hashlib.blake2b(facts, digest_size=16).hexdigest()}-{self.component_count}"
 
 

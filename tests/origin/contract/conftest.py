@@ -18,8 +18,8 @@ from tests.support.strict_gcs import StrictGcs
 from tests.support.waiting import PATIENCE
 from tests.support.world import World
 
-CLOUDS = ["gcs", "strict_gcs", "azure"]  # those behind the facade
-BACKENDS = ["s3", "s3_tls", "ais", *CLOUDS]
+CLOUDS = ["gcs", "strict_gcs", "kms_gcs", "azure"]  # those behind the facade
+BACKENDS = ["s3", "ais", *CLOUDS]
 
 
 class Backend(NamedTuple):
@@ -86,6 +86,12 @@ def strict_gcs():
 
 @pytest.fixture
 def strict_gcs_backend(strict_gcs):
+    return _gcs_backend(strict_gcs.url)
+
+
+@pytest.fixture
+def kms_gcs_backend(strict_gcs):
+    strict_gcs.kms_key = "projects/warmget/locations/us/keyRings/ring/cryptoKeys/key"
     return _gcs_backend(strict_gcs.url)
 
 
