@@ -1,8 +1,8 @@
 """A stand-in for what GCS documents and its emulator leaves out, laid over the emulator.
 
 It adds preconditions, paging, the limits of compose, the generation of a download, the unpacking
-of gzip and the text of a 404. Tests can have it fail, demand a token, or encrypt with a Cloud KMS
-key, which keeps checksums out of listings.
+of gzip and the text of a 404. Tests can have it fail, demand a token or a payer, or encrypt with a
+Cloud KMS key, which keeps checksums out of listings.
 """
 
 import gzip
@@ -48,6 +48,9 @@ class StrictGcs(RequestHandler):
             return self._refuse(401, "Invalid Credentials")
         if failures := getattr(self.server, "failures", None):
             return self._refuse(failures.pop(), "Try again")
+        payer = getattr(self.server, "payer", None)
+        if payer and self.query.get("userProject") != payer:
+            return self._refuse(400, "Bucket is a requester pays bucket but no user project given.")
         if kms_key := getattr(self.server, "kms_key", None):
             self.storage = _Encrypting(self.storage, kms_key)
         match = _PATH.fullmatch(address.path)

@@ -98,6 +98,8 @@ class Account:
             await self._chain.close()
 
     def _connect(self, settings: OriginSettings, **options: Any) -> BlobServiceClient:
+        if settings.proxy:
+            options["proxies"] = dict.fromkeys(("http", "https"), settings.proxy)
         if settings.key:
             base64.b64decode(settings.key, validate=True)
         if settings.connection_string:
@@ -109,7 +111,9 @@ class Account:
         if settings.key and settings.account:
             credential = {"account_name": settings.account, "account_key": settings.key}
         elif not (credential or settings.anonymous):
-            credential = self._chain = DefaultAzureCredential()
+            # Only for HTTPS, since a managed identity is on the local network and speaks HTTP.
+            through = {"proxies": {"https": settings.proxy}} if settings.proxy else {}
+            credential = self._chain = DefaultAzureCredential(**through)
         return BlobServiceClient(url, credential, **options)
 
 

@@ -43,9 +43,9 @@ class Credentials:
         self._found = None
 
     def _renew(self) -> Any:
-        proxies = dict.fromkeys(("http", "https"), self._settings.proxy)
-        route = {"proxies": proxies} if self._settings.proxy else {}
-        request = partial(Request(), timeout=self._settings.read_timeout, **route)
+        # Only for HTTPS, since a metadata server is on the local network and speaks HTTP.
+        proxies = {"https": self._settings.proxy} if self._settings.proxy else None
+        request = partial(Request(), timeout=self._settings.read_timeout, proxies=proxies)
         try:
             found = self._found or self._find()
             found.refresh(request)

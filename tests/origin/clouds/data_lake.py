@@ -7,6 +7,7 @@ and a SAS expiration policy blocks any SAS that has no signed start.
 from http.server import BaseHTTPRequestHandler
 from urllib.parse import parse_qsl, unquote, urlsplit
 
+from proxy.origin.ranges import ByteRange
 from tests.support.memory_s3 import LAST_MODIFIED, elements
 
 BODY = b"contents"
@@ -32,7 +33,7 @@ def list_names(kinds, prefix, delimiter, start, limit):
 
 
 class DataLake(BaseHTTPRequestHandler):
-    """Its server has the `kinds`, and counts `listings`."""
+    """Its server has the `kinds`."""
 
     def do_GET(self):
         address = urlsplit(self.path)
@@ -49,15 +50,18 @@ class DataLake(BaseHTTPRequestHandler):
         if kind == "directory" and self.headers["Range"]:
             return self._refuse(416, "InvalidRange")
         headers = {"ETag": '"0x8D"', "Last-Modified": LAST_MODIFIED, "x-ms-resource-type": kind}
+        if asked := ByteRange.parse(self.headers.get("Range", "")):
+            start, stop = asked.within(len(BODY))
+            headers["Content-Range"] = f"bytes {start}-{stop - 1}/{len(BODY)}"
+            return self._answer(206, headers, BODY[start:stop])
         return self._answer(200, headers, BODY if kind == "file" else b"")
 
-    do_HEAD = do_DELETE = do_GET  # noqa: N815
+    do_HEAD = do_DELETE = do_GET
 
     def log_message(self, *_):
         pass
 
     def _list(self, query):
-        self.server.listings += 1
         start = query.get("marker") or query.get("startFrom", "")
         asked = query.get("prefix", ""), query.get("delimiter"), start, int(query["maxresults"])
         names, marker = list_names(self.server.kinds, *asked)

@@ -24,7 +24,7 @@ KEYS = sorted(["train.csv", "train-2/a", "val/a/b", *(f"train/{n:04}.jpg" for n 
 @pytest.fixture
 def lake():
     with serving(DataLake) as server:
-        server.kinds, server.listings = kinds_of(KEYS), 0
+        server.kinds = kinds_of(KEYS)
         url = f"{server.url}/{AZURE_ACCOUNT}"
         server.settings = {"provider": "azure", "url": url, "account": AZURE_ACCOUNT}
         server.settings |= {"key": AZURE_KEY, "retries": 0}
@@ -86,6 +86,16 @@ async def test_jobs_and_snapshots_are_given_every_file(origin):
     assert sorted([each.key async for page in pages for each in page]) == KEYS
     assert await find_version(origin, "data", "val", versions=True) is None
     assert (await find_version(origin, "data", "train.csv", versions=True)).key == "train.csv"
+
+
+async def test_the_library_goes_through_the_forward_proxy(lake):
+    """The stand-in takes whole URLs too, so it can be the proxy of a port where nothing listens."""
+    changes = {"url": f"http://127.0.0.1:1/{AZURE_ACCOUNT}", "proxy": lake.url}
+    origin = AzureOrigin(OriginSettings(**lake.settings | changes), "us")
+    try:
+        assert [it.key async for page in origin.list("data", "val") for it in page] == ["val/a/b"]
+    finally:
+        await origin.close()
 
 
 async def in_order(kinds, query, *, heeds_start=True):

@@ -1,13 +1,14 @@
-"""What only one of the clouds does: Cloud KMS keys on GCS, and uncommitted blocks on Azure."""
+"""What only one cloud does: KMS keys and payers on GCS, and blocks and signatures on Azure."""
 
 import hashlib
 from contextlib import closing
 
 import pytest
 
+from proxy.errors import OriginError
 from proxy.origin.azure import blocks
 from proxy.origin.facade.bodies import BLOCK_BYTES
-from proxy.origin.protocol import ObjectRef
+from proxy.origin.protocol import Call, ObjectRef
 from proxy.origin.ranges import ByteRange
 from tests.support.payloads import payload
 
@@ -70,3 +71,22 @@ async def test_azure_accepts_our_signature_of_a_conditional_range(origin, backen
     pin = (await origin.head(ref)).pin
     with closing(await origin.get(ref, ByteRange(1, 3), pin=pin)) as download:
         assert bytes(await download.read()) == b"12"
+
+
+async def test_gcs_bills_the_project_only_if_told_to(
+    make_origin, strict_gcs, strict_gcs_backend, monkeypatch
+):
+    async def no_token(_):
+        return []
+
+    monkeypatch.setattr("proxy.origin.gcs.credentials.Credentials.headers", no_token)
+    settings, ref = strict_gcs_backend.settings, ObjectRef("data", "key")
+    strict_gcs.payer = settings["project"]
+    origin = make_origin(settings, anonymous=False, requester_pays=True)
+    async with origin.relay(Call("PUT", "data", "key", body=b"x")) as answer:
+        assert answer.status == 200
+    assert [each.key async for page in origin.list("data", "") for each in page] == ["key"]
+    with closing(await origin.get(ref)) as download:
+        assert bytes(await download.read()) == b"x"
+    with pytest.raises(OriginError, match="400"):
+        await make_origin(settings).head(ref)
