@@ -30,21 +30,29 @@ _REMEDIES_BY_CODE = {
 }
 
 
+def remedy_by_code(error: S3Error) -> str | None:
+    """For the failures that mean the same whatever was asked."""
+    if "certificate" in error.message:
+        return "use the name on its certificate, and set ca_file to its authority's"
+    return _REMEDIES_BY_CODE.get(error.code)
+
+
+def blames_credentials(error: S3Error) -> bool:
+    """Whether the origin does not know who we are, so that no permission would help."""
+    codes = (*_BAD_CREDENTIALS, "InvalidAccessKeyId", "SignatureDoesNotMatch")
+    return error.code in codes or error.status == 401 or bool(_UNKNOWN_CALLER.search(error.message))
+
+
 def judge_error(error: S3Error, provider: str, *, lacks_credentials: bool) -> Finding:
     text = f"{error.code}: {error.message}"
-    if error.code in _REMEDIES_BY_CODE:
-        return failure(text, _REMEDIES_BY_CODE[error.code])
-    if "certificate" in error.message:
-        return failure(text, "use the name on its certificate, and set ca_file to its authority's")
+    if remedy := remedy_by_code(error):
+        return failure(text, remedy)
     if (provider, error.code) == ("gcs", "InvalidRequest"):  # reads need no project
-        return warning(
-            f"it was not checked ({text})", "set project, or try `warmget ls` on a bucket"
-        )
-    blames_credentials = lacks_credentials or _UNKNOWN_CALLER.search(error.message)
-    if error.code in _NOT_OURS_TO_LIST and not blames_credentials:
+        return warning(f"it was not checked ({text})", "set project, or give doctor a bucket")
+    if error.code in _NOT_OURS_TO_LIST and not (lacks_credentials or blames_credentials(error)):
         return warning(
             f"it answers, but will not list buckets, so access is not proven ({text})",
-            "nothing, if the role is for certain buckets: try `warmget ls` on one of them",
+            "nothing, if the role is for certain buckets: give doctor one, as s3://BUCKET",
         )
     if error.status in (401, 403) or error.code in _BAD_CREDENTIALS:
         return failure(f"access is refused ({text})", CREDENTIALS_REMEDIES[provider])

@@ -4,21 +4,24 @@ import asyncio
 import inspect
 import logging
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+from proxy.cli.arguments import location_argument
 from proxy.cli.doctor.finding import Finding, Level, failure, fine
 from proxy.cli.output import count_of, say
 from proxy.cli.serve import serve, settings_from
+from proxy.cli.urls import Location
 from proxy.errors import StartError
 
 
 def doctor(context: typer.Context, **_flags: object) -> None:
     """Check what `serve` would need, and say how to mend it.
 
-    It takes the same flags, variables and file as `serve`, and changes nothing. The exit status
-    is 1 if a check fails.
+    It takes the same flags, variables and file as `serve`, and changes nothing. Given a bucket,
+    it tries a listing, a HEAD, a ranged GET and a versioned read there. The exit status is 1 if a
+    check fails.
     """
     levels = []
     logging.disable()  # the findings say it better, and a provider's log may quote a secret
@@ -36,8 +39,20 @@ def doctor(context: typer.Context, **_flags: object) -> None:
     raise typer.Exit(1 if failures else 0)
 
 
-# Typer reads the flags from here, so the two commands cannot drift apart.
-doctor.__signature__ = inspect.signature(serve)  # type: ignore[attr-defined]
+def _signature() -> inspect.Signature:
+    """Typer reads the flags from that of `serve`, so the two commands cannot drift apart."""
+    argument = location_argument("[s3://BUCKET[/PREFIX]]", "A bucket to try reading.")
+    location = inspect.Parameter(
+        "location",
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None,
+        annotation=Annotated[Location | None, argument],
+    )
+    of_serve = inspect.signature(serve)
+    return of_serve.replace(parameters=[*of_serve.parameters.values(), location])
+
+
+doctor.__signature__ = _signature()  # type: ignore[attr-defined]
 
 
 def _examine(flags: Mapping[str, Any]) -> Iterator[tuple[str, Iterable[Finding]]]:
@@ -48,6 +63,7 @@ def _examine(flags: Mapping[str, Any]) -> Iterator[tuple[str, Iterable[Finding]]
         return
     yield "config", [fine("the settings are valid")]
 
+    from proxy.cli.doctor.bucket import check_bucket
     from proxy.cli.doctor.disk import check_disk
     from proxy.cli.doctor.machine import check_descriptors, check_listener
     from proxy.cli.doctor.origins import check_origins
@@ -55,4 +71,7 @@ def _examine(flags: Mapping[str, Any]) -> Iterator[tuple[str, Iterable[Finding]]
     yield "cache", check_disk(settings.cache)
     yield "listener", check_listener(settings)
     yield "descriptors", [check_descriptors(settings.limits)]
-    yield from asyncio.run(check_origins(settings)).items()
+    if location := flags.get("location"):
+        yield str(location), asyncio.run(check_bucket(settings, location))
+    else:
+        yield from asyncio.run(check_origins(settings)).items()

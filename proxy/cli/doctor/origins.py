@@ -19,9 +19,11 @@ from proxy.cli.doctor.answers import (
 from proxy.cli.doctor.finding import Finding, Level, failure, fine, refusal, warning
 from proxy.config.settings import Address, OriginSettings, Settings
 from proxy.errors import OriginError, S3Error, StartError
-from proxy.origin.protocol import Answer, Call
+from proxy.origin.protocol import Answer, Call, Origin
 from proxy.origin.registry import origin_class
 from proxy.origin.s3.identity import IdentityKeeper
+
+VIA = "warmget-doctor"
 
 _TIMEOUT_SECONDS = 20.0
 _MOST_BYTES = 2**16
@@ -32,7 +34,7 @@ async def check_origins(settings: Settings) -> dict[str, list[Finding]]:
     """By the name of each one's section."""
     named = {f"origins.{name}": section for name, section in settings.origins.items()}
     sections = {"origin": settings.origin, **named}
-    checks = [_Examination(each, settings.server.listen).run() for each in sections.values()]
+    checks = [Examination(each, settings.server.listen).run() for each in sections.values()]
     found = dict(zip(sections, await asyncio.gather(*checks), strict=True))
     if named and settings.origin == OriginSettings():  # AWS, which may never be asked for anything
         found["origin"] = [
@@ -42,7 +44,9 @@ async def check_origins(settings: Settings) -> dict[str, list[Finding]]:
     return found
 
 
-class _Examination:
+class Examination:
+    """Of one origin. A subclass may have other things to `_ask` it."""
+
     def __init__(self, settings: OriginSettings, listen: Address) -> None:
         self._settings = replace(settings, retries=0)
         self._listen = listen
@@ -55,7 +59,8 @@ class _Examination:
             async with asyncio.timeout(_TIMEOUT_SECONDS):
                 await self._examine()
         except TimeoutError:
-            self._findings.append(failure(f"no answer in {_TIMEOUT_SECONDS:.0f} s", URL_REMEDY))
+            remedy = f"{URL_REMEDY}; if it needs a forward proxy, set origin.proxy"
+            self._findings.append(failure(f"no answer in {_TIMEOUT_SECONDS:.0f} s", remedy))
         except StartError as error:
             self._findings.append(
                 refusal(error, "do as that says, or correct the origin's section")
@@ -74,12 +79,15 @@ class _Examination:
             self._findings.append(credentials := await self._check_credentials())
             if credentials.level is Level.FAILURE:
                 return
-        origin = origin_class(settings.provider)(settings, "warmget-doctor")
+        origin = origin_class(settings.provider)(settings, VIA)
         try:
-            async with origin.relay(Call("GET", "", "")) as answer:
-                await self._judge(answer)
+            await self._ask(origin)
         finally:
             await origin.close()
+
+    async def _ask(self, origin: Origin) -> None:
+        async with origin.relay(Call("GET", "", "")) as answer:
+            await self._judge(answer)
 
     async def _check_credentials(self) -> Finding:
         keeper, remedy = IdentityKeeper(self._settings), CREDENTIALS_REMEDIES["s3"]
