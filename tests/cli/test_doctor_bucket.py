@@ -10,7 +10,7 @@ from tests.support.memory_s3 import error_reply
 from tests.support.script import IgnoreRange, Says, Status
 from tests.support.strict_gcs import StrictGcs
 
-SMALL = ("--cache-dir", "cache", "--cache-size", "1MiB", "--listen", "127.0.0.1:0")
+SMALL = ("--cache-size", "1MiB", "--listen", "127.0.0.1:0")
 READS = ("a listing works", "a HEAD works", "a ranged GET works")
 DENIED = Status(403, "AccessDenied")
 
@@ -23,9 +23,10 @@ def doctor(cli_for, scripted, tmp_path):
     scripted.put("data", "train/a", b"bytes")
     run = cli_for(scripted.url)
 
-    def examine(location="s3://data/train/", config="", origin=scripted.url):
+    def examine(location="s3://data/train/", config="", origin=scripted.url, cache="cache"):
         (tmp_path / "warmget.toml").write_text(config)
-        result = run("doctor", location, "--origin", origin, "--config", "warmget.toml", *SMALL)
+        flags = ("--origin", origin, "--config", "warmget.toml", "--cache-dir", cache, *SMALL)
+        result = run("doctor", location, *flags)
         report = result.data.decode()
         assert result.status == int("FAIL" in report), result.errors
         return report
@@ -120,6 +121,11 @@ def test_a_quoted_secret_is_not_shown(doctor, scripted):
 def test_a_local_name_leads_to_its_backend_and_a_scheme_needs_an_origin(doctor):
     assert says(doctor("ais://train", '[buckets.train]\nbackend_bck = "s3://data"'), *READS)
     assert says(doctor("gs://data"), "FAIL  gs://data: no origin", 'provider = "gcs"')
+
+
+def test_a_backend_that_was_set_at_run_time_is_followed(doctor, world):
+    world.set_props({"backend_bck": "s3://data"}, "train")
+    assert says(doctor("train", cache=world.settings.cache.dir), *READS)
 
 
 def test_a_bucket_at_gcs_is_tried(doctor):

@@ -1,5 +1,6 @@
 """Checking one bucket, by the reads that the server would make of it. Nothing is written."""
 
+import json
 from collections.abc import Awaitable
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -46,8 +47,7 @@ async def _find(settings: Settings, name: str) -> tuple[OriginSettings, str]:
     finally:
         for origin in sections:
             await origin.close()
-    backend = settings.buckets.get(name.removeprefix("ais:"), {}).get("backend_bck", "")
-    wanted = split_url(str(backend)) or split_qualified(name)
+    wanted = split_url(_backend_of(settings, name.removeprefix("ais:"))) or split_qualified(name)
     place = registry.find(wanted) if wanted else registry.place_of(name)
     if place is None:
         assert wanted
@@ -56,6 +56,14 @@ async def _find(settings: Settings, name: str) -> tuple[OriginSettings, str]:
             f'add a section [origins.NAME] with provider = "{wanted.provider}"'
         )
     return sections[place.origin], place.bucket
+
+
+def _backend_of(settings: Settings, name: str) -> str:
+    """A property that was set at run time beats the config file's."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        stored = json.loads((settings.cache.dir / "properties.json").read_bytes())
+        return str(stored["buckets"][name]["backend_bck"])
+    return str(settings.buckets.get(name, {}).get("backend_bck", ""))
 
 
 class _Trial(Examination):
