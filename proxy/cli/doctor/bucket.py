@@ -16,6 +16,7 @@ from proxy.freshness.names import SCHEMES, split_qualified, split_url
 from proxy.origin.protocol import ObjectInfo, ObjectRef, Origin, PageQuery
 from proxy.origin.ranges import ByteRange
 from proxy.origin.registry import OriginClass, Registry, origin_class
+from proxy.origin.retry_policy import RetryPolicy
 
 T = TypeVar("T")
 
@@ -37,10 +38,10 @@ async def _find(settings: Settings, name: str) -> tuple[OriginSettings, str]:
     """The origin that the server would ask, and the bucket's name there."""
     sections: dict[Origin, OriginSettings] = {}
 
-    def build(make: OriginClass, section: OriginSettings, _name: str) -> Origin:
+    def build(make: OriginClass, section: OriginSettings, _name: str) -> tuple[Origin, RetryPolicy]:
         origin = make(section, VIA)
         sections[origin] = section
-        return origin
+        return origin, RetryPolicy.of(section)
 
     try:
         registry = Registry(settings, build)

@@ -49,7 +49,8 @@ class Lister:
 
         async def request() -> Page:
             answers: list[Any] = []
-            options = _options(query) | {"raw_response_hook": answers.append}
+            options = _options(query)
+            options["raw_response_hook"] = answers.append
             listed: Any = (
                 container.walk_blobs(delimiter=query.delimiter, **options)
                 if query.delimiter
