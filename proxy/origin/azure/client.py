@@ -98,8 +98,6 @@ class Account:
             await self._chain.close()
 
     def _connect(self, settings: OriginSettings, **options: Any) -> BlobServiceClient:
-        if settings.proxy:
-            options["proxies"] = dict.fromkeys(("http", "https"), settings.proxy)
         if settings.key:
             base64.b64decode(settings.key, validate=True)
         if settings.connection_string:

@@ -44,7 +44,6 @@ class Client:
         self._address = urlsplit(self.url)
         self._headers = [("Host", self._address.netloc), ("Via", f"1.1 {via}")]
         self._policy = policy or RetryPolicy.of(settings)
-        self._payer = {"userProject": settings.project or ""} if settings.requester_pays else {}
         self._pool = Pool(settings)
         self._payer = {"userProject": settings.project or ""} if settings.requester_pays else {}
 
@@ -79,7 +78,7 @@ class Client:
         await self._pool.close()
 
     def _target(self, path: str, query: Mapping[str, str]) -> str:
-        query = {**query, **self._payer}
+        query = {**query, **self._payer} if self._payer else query
         given = canonical_query((name, value) for name, value in query.items() if value)
         return f"{self._address.path}{path}?{given}".removesuffix("?")
 

@@ -8,6 +8,7 @@ from typing import Any
 import google.auth
 from google.auth.exceptions import GoogleAuthError, TransportError
 from google.auth.transport.requests import Request
+from google.oauth2 import service_account
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import OriginError
@@ -43,12 +44,9 @@ class Credentials:
         self._found = None
 
     def _renew(self) -> Any:
-        # Only for HTTPS, since a metadata server is on the local network and speaks HTTP.
-        proxies = {"https": self._settings.proxy} if self._settings.proxy else None
-        request = partial(Request(), timeout=self._settings.read_timeout, proxies=proxies)
         try:
             found = self._found or self._find()
-            found.refresh(request)
+            found.refresh(self._request_for(found))
         except (GoogleAuthError, OSError, ValueError) as error:
             # Only its type is reported: its text may quote a token server's answer.
             message = f"The proxy has no usable Google credentials ({type(error).__name__})."
@@ -58,6 +56,13 @@ class Credentials:
             raise OriginError(403, "AccessDenied", message) from None
         self._found = found
         return found
+
+    def _request_for(self, found: Any) -> Any:
+        # Other kinds may ask a metadata server, by HTTP, which a forward proxy cannot reach.
+        is_key = isinstance(found, service_account.Credentials)
+        schemes = ("http", "https") if is_key else ("https",)
+        proxies = dict.fromkeys(schemes, self._settings.proxy) if self._settings.proxy else None
+        return partial(Request(), timeout=self._settings.read_timeout, proxies=proxies)
 
     def _find(self) -> Any:
         if path := self._settings.credentials_file:

@@ -11,8 +11,11 @@ from http.server import BaseHTTPRequestHandler
 import pytest
 import trustme
 from azure.storage.blob import generate_container_sas
+from google.auth.credentials import AnonymousCredentials
 
+from proxy.config.settings import OriginSettings
 from proxy.errors import NotFoundError, OriginError, StartError
+from proxy.origin.gcs.credentials import Credentials
 from proxy.origin.protocol import Call, ObjectRef
 from tests.support.emulators import AZURE_ACCOUNT, AZURE_KEY, serving
 
@@ -56,6 +59,18 @@ async def test_googles_default_credentials_are_used_and_renewed(
         for strict_gcs.token in ("token-1", "token-1", "token-2"):
             assert (await origin.head(ObjectRef("data", "key"))).attributes.size == 1
         assert tokens.issued == 2
+
+
+async def test_a_local_source_of_googles_tokens_is_not_asked_through_the_proxy(monkeypatch):
+    with serving(Tokens) as tokens:
+
+        class Local(AnonymousCredentials):
+            def refresh(self, request):
+                request(tokens.url, method="POST", body=b"x")
+
+        monkeypatch.setattr("google.auth.default", lambda _: (Local(), None))
+        await Credentials(OriginSettings(provider="gcs", proxy="http://127.0.0.1:1")).headers()
+        assert tokens.issued == 1
 
 
 async def test_a_missing_credentials_file_is_a_refusal(make_origin, strict_gcs_backend, tmp_path):
