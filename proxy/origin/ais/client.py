@@ -56,7 +56,7 @@ class AisClient(Client):
             if self._token and (peer == gateway or self._is_named(peer)):
                 headers.append(("Authorization", f"Bearer {self._token}"))
             body = request.body and payload.whole()
-            if body and request.key and not hop:
+            if body and request.key and request.method != "GET" and not hop:
                 headers.append(("Expect", "100-continue"))
                 body = payload.after(_REDIRECT_WAIT)
             exchange = await self._pool.send(

@@ -1,4 +1,4 @@
-"""The `Origin` protocol over a cluster's S3 API, and its native HEAD for the latest version."""
+"""The `Origin` protocol over a cluster's S3 API, and its native one for listings and checks."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -7,15 +7,27 @@ from dataclasses import replace
 from proxy.config.settings import OriginSettings
 from proxy.errors import NotFoundError, ObjectChangedError, OriginError, RequestError
 from proxy.origin.ais.client import AisClient
-from proxy.origin.ais.description import describe, holds, is_clusters_own
+from proxy.origin.ais.description import (
+    describe,
+    holds,
+    is_clusters_own,
+    with_native_facts,
+    with_steady_etag,
+)
+from proxy.origin.ais.listing import Lister, is_listing
+from proxy.origin.ais.native import OWN_PROVIDER, Native
+from proxy.origin.ais.uploads import with_checked_body
+from proxy.origin.facade.documents import answer
 from proxy.origin.protocol import (
     Answer,
     Call,
     Download,
+    Headers,
     ListingPage,
     ObjectInfo,
     ObjectRef,
     PageQuery,
+    Pages,
 )
 from proxy.origin.ranges import ByteRange
 from proxy.origin.retry_policy import RetryPolicy
@@ -34,12 +46,14 @@ class AisOrigin(S3Origin):
     ) -> None:
         settings = replace(settings, url=(settings.url or "").removesuffix("/s3"))
         super().__init__(settings, via, AisClient(settings, via, "/s3", policy))
-        self._native = AisClient(settings, via, "/v1/objects", self._client.policy)
+        self._native = Native(AisClient(settings, via, "/v1", self._client.policy))
+        self._lister = Lister(self._native)
 
     def source(self, bucket: str) -> str:
         return f"ais:{self._client.endpoint.name}/{bucket}"
 
     async def head(self, ref: ObjectRef, *, fresh: bool = False) -> ObjectInfo:
+        _check_readable(ref.key)
         if fresh:
             await self._bring_up_to_date(ref)
         reply = await self._ask("HEAD", ref)
@@ -54,6 +68,7 @@ class AisOrigin(S3Origin):
         pin: str | None = None,
         fresh: bool = False,
     ) -> Download:
+        _check_readable(ref.key)
         try:
             reply = await self._ask("GET", ref, byte_range, latest=fresh)
         except OriginError as error:
@@ -62,6 +77,8 @@ class AisOrigin(S3Origin):
             raise
         try:
             download = S3Download(reply, _size_in(reply), byte_range)
+            if not pin:  # otherwise the caller has the object's checksum already
+                download.info = with_native_facts(download.info, await self._native_facts(ref))
             download.info = describe(download.info)
             if pin and not holds(pin, download.info.attributes):
                 raise ObjectChangedError
@@ -70,10 +87,16 @@ class AisOrigin(S3Origin):
             raise
         return download
 
+    def list(
+        self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False
+    ) -> Pages:
+        """A cluster never lists its backend from a cache, so `fresh` changes nothing."""
+        return self._lister.every_object(bucket, prefix, start_after)
+
     async def list_page(self, bucket: str, query: PageQuery) -> ListingPage:
         if query.versions or query.history:
             raise OriginError(501, "NotImplemented", "An AIStore cluster does not list versions.")
-        return (await super().list_page(bucket, query))._replace(is_seekable=False)
+        return await self._lister.one_page(bucket, query)
 
     def pin_for(self, etag: str) -> str | None:
         return None  # a cluster ignores If-Match
@@ -84,9 +107,23 @@ class AisOrigin(S3Origin):
         names = {name.lower() for name, _ in (*call.headers, *call.query)}
         if call.method != "GET" and names & {"if-match", "if-none-match", "versionid"}:
             raise _unsupported("conditional writes, or calls on one version")
+        if is_listing(call):
+            yield await self._lister.answer(call)
+            return
         headers = [pair for pair in call.headers if not is_clusters_own(pair[0])]
-        async with super().relay(replace(call, headers=headers)) as answer:
-            yield answer
+        call = replace(call, headers=headers)
+        if call.key:
+            _check_key(call.key)
+        if call.method == "PUT" and call.key:
+            call = await with_checked_body(call)
+        async with super().relay(call) as given:
+            if call.method == "POST" and "delete" in names:
+                # The cluster answers as soon as it has started a job that will delete the keys.
+                yield replace(given, was_resent=True)
+            elif given.status == 404 and await self._deletes_what_is_absent(call, names):
+                yield replace(answer(204), was_resent=given.was_resent)
+            else:
+                yield replace(given, headers=with_steady_etag(given.headers))
 
     async def close(self) -> None:
         await self._native.close()
@@ -94,19 +131,33 @@ class AisOrigin(S3Origin):
 
     async def _bring_up_to_date(self, ref: ObjectRef) -> None:
         """Have the cluster check its own copy against its backend, as its S3 HEAD never does."""
-        reply = await self._native.send(Request("HEAD", ref.bucket, ref.key, _LATEST, [self._via]))
-        reply.close()
-        if reply.status == _GONE:
-            raise _gone()
-        if reply.status == 200:
-            return
-        # A 409 says that its copy is stale, and a 404 may only mean that the native API wants the
-        # bucket's provider. A GET settles both.
+        # In a bucket with no backend, this HEAD makes the storage node dereference nil. Only the
+        # cluster's own buckets can be such, and a GET checks those whether they have one or not.
+        if (await self._native.place_of(ref.bucket)).provider != OWN_PROVIDER:
+            status = (await self._native.head(ref, latest=True)).status
+            if status == _GONE:
+                raise _gone()
+            if status == 200:
+                return
         try:
             (await self._ask("GET", ref, ByteRange(0, 1), latest=True)).close()
         except OriginError as error:
             if error.status != 416:  # which is how an empty object answers
                 raise
+
+    async def _native_facts(self, ref: ObjectRef) -> Headers:
+        """An S3 GET's answer has no checksum. A 404 here means that the object has just gone."""
+        reply = await self._native.head(ref)
+        if reply.status >= 500 or reply.status == 429:
+            raise reply.error()
+        return reply.headers if reply.status == 200 else ()
+
+    async def _deletes_what_is_absent(self, call: Call, names: set[str]) -> bool:
+        """That succeeds on S3. Raises `OriginError` if it is the bucket that is absent."""
+        if call.method != "DELETE" or not call.key or "uploadid" in names:
+            return False
+        await self._native.place_of(call.bucket)
+        return True
 
     async def _ask(
         self,
@@ -125,6 +176,18 @@ class AisOrigin(S3Origin):
             reply.close()
             raise _gone() if reply.status == _GONE else reply.error()
         return reply
+
+
+def _check_readable(key: str) -> None:
+    if key.endswith("/"):  # clients ask this to learn whether a folder has a marker
+        raise _gone()
+    _check_key(key)
+
+
+def _check_key(key: str) -> None:
+    """A cluster's S3 API would take such a key for another, and read or overwrite that object."""
+    if "?" in key or {"", ".", ".."} & set(key.split("/")):
+        raise _unsupported("keys with a question mark, or with a part that is empty, . or ..")
 
 
 def _size_in(reply: Reply) -> int:

@@ -21,12 +21,16 @@ from tests.support.world import World
 CLOUDS = ["gcs", "strict_gcs", "kms_gcs", "azure"]  # those behind the facade
 BACKENDS = ["s3", "ais", *CLOUDS]
 
+AIS = {"lost_labels": ("CacheControl", "ContentEncoding", "ContentType"), "refused_in_keys": "?"}
+
 
 class Backend(NamedTuple):
     settings: dict  # of its origin
     bucket: str
     put: Callable[[str, bytes], object]  # with the store's own client
     keys: Callable[[], list[str]] | None = None  # all that it holds, hidden or not
+    lost_labels: tuple[str, ...] = ()  # what it does not keep of an upload, by boto3's names
+    refused_in_keys: str = ""
 
 
 def pytest_generate_tests(metafunc):
@@ -69,7 +73,7 @@ def ais_backend(monkeypatch):
     monkeypatch.setattr("proxy.origin.ais.client._REDIRECT_WAIT", PATIENCE)  # one always comes
     with Cluster() as cluster:
         cluster.create_bucket("data")
-        yield Backend(cluster.settings, "data", partial(cluster.put_through, "data"))
+        yield Backend(cluster.settings, "data", partial(cluster.put_through, "data"), **AIS)
 
 
 @pytest.fixture

@@ -16,9 +16,14 @@ LABELS = {
 }
 
 
-def test_what_is_put_is_read_listed_and_deleted(world):
+def assert_labelled(got, labels, backend):
+    lost = {name for name, value in labels.items() if got.get(name) != value}
+    assert lost == labels.keys() & set(backend.lost_labels), got
+
+
+def test_what_is_put_is_read_listed_and_deleted(world, backend):
     s3, body = world.s3, payload(200_000)
-    at = {"Bucket": world.bucket, "Key": "a b/+ü%41?&#.bin"}
+    at = {"Bucket": world.bucket, "Key": "a b/+ü%41?&#.bin".replace(backend.refused_in_keys, "")}
     etag = s3.put_object(**at, Body=body, **LABELS)["ETag"]
     assert s3.get_object(**at, Range="bytes=70000-70009")["Body"].read() == body[70000:70010]
     head, got = s3.head_object(**at), s3.get_object(**at)
@@ -26,7 +31,7 @@ def test_what_is_put_is_read_listed_and_deleted(world):
     assert got["Body"].read() == body
     assert (entry["Key"], entry["Size"]) == (at["Key"], len(body))
     assert etag == head["ETag"] == got["ETag"] == entry["ETag"]
-    assert {name: got[name] for name in LABELS} == LABELS
+    assert_labelled(got, LABELS, backend)
     assert world.get(at["Key"]).served == ("HIT", body)
     s3.delete_object(**at)
     s3.delete_object(**at)
@@ -42,11 +47,12 @@ def test_a_change_behind_the_proxy_is_seen_by_validating(world, backend):
     assert world.get("key", "latest=true").body == b"new"
 
 
-def test_stored_gzip_stays_packed(world):
+def test_stored_gzip_stays_packed(world, backend):
     packed = gzip.compress(b"text " * 1000)
     world.s3.put_object(Bucket=world.bucket, Key="key", Body=packed, ContentEncoding="gzip")
     got = world.s3.get_object(Bucket=world.bucket, Key="key")
-    assert (got["Body"].read(), got["ContentEncoding"]) == (packed, "gzip")
+    assert got["Body"].read() == packed
+    assert_labelled(got, {"ContentEncoding": "gzip"}, backend)
 
 
 def test_both_listings_page_through_keys_and_folders(world, backend):
@@ -71,12 +77,12 @@ def test_both_listings_page_through_keys_and_folders(world, backend):
     assert names("list_objects_v2", 2, StartAfter="p/b/2") == ["p/c", "p/d/1", "p/e", "p/f"]
 
 
-def test_an_upload_in_parts_keeps_bytes_and_labels(world):
+def test_an_upload_in_parts_keeps_bytes_and_labels(world, backend):
     body, config = payload(10 * 2**20), TransferConfig(2**20, multipart_chunksize=9 * 2**20)
     world.s3.upload_fileobj(io.BytesIO(body), world.bucket, "key", dict(LABELS), Config=config)
     got = world.s3.get_object(Bucket=world.bucket, Key="key")
     assert got["Body"].read() == body
-    assert {name: got[name] for name in LABELS} == LABELS
+    assert_labelled(got, LABELS, backend)
 
 
 def test_a_wrong_md5_leaves_no_object(world):
