@@ -19,7 +19,7 @@ from proxy.server.ais.job_actions import JobActions
 from proxy.server.ais.job_status import JobStatus
 from proxy.server.ais.listing import Listing
 from proxy.server.ais.names import BucketName
-from proxy.server.ais.properties import BucketProperties
+from proxy.server.ais.properties import BucketProperties, cluster_config
 from proxy.server.ais.reads import read_object
 from proxy.server.ais.writes import delete_object, put_object
 from proxy.server.http.target import AIS_PREFIX, check_key_length, decode, snapshot_in
@@ -68,6 +68,8 @@ class AisApi:
             if header.startswith(_OPTION_HEADERS):
                 raise unsupported(f"the header {header!r} in AIStore's API")
         if path == _CLUSTER_PATH:
+            if (message.method, query.get("what")) == ("GET", "cluster_config"):
+                return cluster_config(call)
             return await self._status.handle(call)
         if match := _BATCH_PATH.fullmatch(path):
             return await self._batches(call, decode(match[1] or ""))

@@ -12,6 +12,7 @@ from proxy.jobs.jobs import Jobs
 from proxy.jobs.record import State
 from proxy.jobs.spec import parse_spec
 from proxy.server.ais.call import Action, AisCall, invalid, parse_options
+from proxy.server.ais.errors import unsupported
 from proxy.server.ais.names import BucketName
 from proxy.store.snapshots.registry import Snapshots
 from proxy.values import parse_flag
@@ -27,6 +28,8 @@ _AIS_NAMES = {
 }
 # Our jobs always go on after an error, and never have to be forced past one another.
 _ALWAYS_SO = ("coer", "force")
+# The values of `presence` that ask for objects whether or not they are cached.
+_ANYWHERE = ("0", "1")
 
 
 class _Selection(msgspec.Struct, rename=_AIS_NAMES):
@@ -71,7 +74,9 @@ class JobActions:
         return web.Response(text=await self._start(call, kind="prefetch", **fields))
 
     async def _copy(self, call: AisCall, value: object) -> web.Response:
-        call.accept("bck_to")
+        call.accept("bck_to", "presence")
+        if call.query.get("presence", "0") not in _ANYWHERE:
+            raise unsupported("a copy of only the cached objects (`ais cp` has --all for the rest)")
         if self._snapshot_of(call):
             raise invalid("A copy reads through the bucket's snapshot property, not an endpoint.")
         fields = _fields(parse_options(value, _Copy))

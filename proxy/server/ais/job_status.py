@@ -1,5 +1,6 @@
 """Showing and stopping a job, as though this server were a cluster of one node."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 import msgspec
@@ -20,9 +21,11 @@ _NEVER = "0001-01-01T00:00:00Z"
 _TIMEOUT_SECONDS = 0.5
 
 
-class _Query(msgspec.Struct, rename={"id": "ID", "kind": "Kind"}):
+class _Query(msgspec.Struct):
     id: str = ""
-    kind: str = ""  # adds nothing to an id
+    # These add nothing to an id.
+    kind: str = ""
+    bck: object = None
 
 
 class JobStatus:
@@ -44,10 +47,14 @@ class JobStatus:
             return web.Response()
         record = await self._find(call, body)
         if call.query["what"] == "qryxstats":
-            return web.json_response({"warmget": [await self._snapshot(record)]})
+            # Go's clients read a count only from a string.
+            spell = int if "ID" in body else str
+            return web.json_response({"warmget": [await self._snapshot(record, spell)]})
         return web.json_response(await self._status(record.id))
 
     async def _find(self, call: AisCall, query: object) -> Record:
+        if isinstance(query, dict):  # the Python SDK writes `ID`, and Go's clients `id`
+            query = {name.lower(): value for name, value in query.items()}
         job_id = parse_options(query, _Query).id
         if not job_id:
             raise unsupported("finding a job without its id")
@@ -60,12 +67,14 @@ class JobStatus:
         record = await self._jobs.show(job_id, _TIMEOUT_SECONDS)
         return {
             "uuid": record.id,
+            "kind": _KINDS[record.kind],
             "err": await self._error(record),
             "end_time": int(_ended_at(record) * 1e9),
             "aborted": record.state in _ABORTED,
         }
 
-    async def _snapshot(self, record: Record) -> dict[str, object]:
+    async def _snapshot(self, record: Record, spell: Callable[[int], object]) -> dict[str, object]:
+        error = await self._error(record)
         return {
             "id": record.id,
             "kind": _KINDS[record.kind],
@@ -73,8 +82,9 @@ class JobStatus:
             "end-time": _timestamp(_ended_at(record)),
             "is_idle": record.state is not State.RUNNING,
             "aborted": record.state in _ABORTED,
-            "abort-err": await self._error(record),
-            "stats": {"loc-objs": record.done, "loc-bytes": record.bytes},
+            "abort-err": error,
+            "err": error,
+            "stats": {"loc-objs": spell(record.done), "loc-bytes": spell(record.bytes)},
         }
 
     async def _error(self, record: Record) -> str:

@@ -20,6 +20,7 @@ from proxy.freshness.observation import Observation
 from proxy.origin.protocol import Listed, ObjectRef
 from proxy.server.ais.call import AisCall, parse_options
 from proxy.server.ais.errors import unsupported
+from proxy.server.ais.folders import with_folders
 from proxy.server.ais.reads import checksum_of, is_cached
 from proxy.server.http.target import check_key_length
 from proxy.store.maintenance.listing import list_cached
@@ -29,12 +30,14 @@ _MAX_PAGE = 10_000
 _ONLY_CACHED = 1 << 0
 _WITH_MEMBERS = 1 << 3
 _NOT_CACHED = 1 << 9
+_NO_RECURSION = 1 << 11
 _NO_FOLDERS = 1 << 13
 # These only let a cluster save work: on an entry's fields, or on its own table of buckets.
 _HINTS = sum(1 << bit for bit in (4, 5, 6, 7, 8, 10))
-_KNOWN_FLAGS = _ONLY_CACHED | _WITH_MEMBERS | _NOT_CACHED | _NO_FOLDERS | _HINTS
+_KNOWN_FLAGS = _ONLY_CACHED | _WITH_MEMBERS | _NOT_CACHED | _NO_RECURSION | _NO_FOLDERS | _HINTS
 _ENTRY_IS_CACHED = 1 << 6
 _ENTRY_IS_MEMBER = 1 << 7
+_ENTRY_IS_FOLDER = 1 << 8
 
 # Members follow their shard, even if another key sorts between them. So a token that lies within
 # a shard has this between the shard's key and the last member's name.
@@ -85,7 +88,10 @@ class Listing:
         start_after = options.continuation_token or options.start_after
         if options.flags & _WITH_MEMBERS:
             start_after = start_after.partition(_IN_SHARD)[0]
-        async with aclosing(view(bucket, options.prefix, start_after)) as batches:
+        following = partial(view, bucket, options.prefix)
+        if options.flags & _NO_RECURSION:
+            following = partial(with_folders, following, _folder, options.prefix)
+        async with aclosing(following(start_after)) as batches:
             async for batch in batches:
                 entries += [entry for entry in batch if _is_wanted(entry, options.flags)]
                 # One more than a page, since the SDK fails on an empty page after a token.
@@ -174,6 +180,10 @@ def _entry(key: str, attributes: Attributes, is_whole: bool) -> _Entry:
     checksum = checksum_of(attributes)[1] or attributes.etag or ""
     flags = _ENTRY_IS_CACHED if is_whole else 0
     return _Entry(key, attributes.size, checksum, attributes.version or "", flags)
+
+
+def _folder(name: str) -> _Entry:
+    return _Entry(name, 0, flags=_ENTRY_IS_FOLDER)
 
 
 def _is_wanted(entry: _Entry, flags: int) -> bool:

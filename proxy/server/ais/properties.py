@@ -12,6 +12,16 @@ from proxy.freshness.properties import BACKEND, VERSIONING_ENABLED, PropertyErro
 from proxy.server.ais.call import Action, AisCall, invalid, parse_options
 from proxy.server.ais.names import BucketName
 
+# The `ais` command compares a bucket's properties with the cluster's, and needs each of these.
+_CONFIG_SECTIONS = ("checksum", "chunks", "ec", "lru", "mirror", "rate_limit", "write_policy")
+_EVERY_RIGHT = str(2**64 - 1)  # rights go with the caller's key, and not with the bucket
+
+
+def cluster_config(call: AisCall) -> web.Response:
+    """As of a cluster in which every feature is off."""
+    call.accept("what")
+    return web.json_response({section: {} for section in _CONFIG_SECTIONS})
+
 
 class BucketProperties:
     def __init__(self, buckets: Buckets) -> None:
@@ -23,7 +33,7 @@ class BucketProperties:
 
     async def show(self, call: AisCall) -> web.Response:
         """Any key may learn that its bucket exists. The properties are an admin's to see."""
-        call.accept()
+        call.accept("dont_add_remote_bck_md")  # we keep no table of buckets to add it to
         bucket = self._buckets.get(call.bucket)
         values: dict[str, Any] = bucket.properties.by_name()
         try:
@@ -40,6 +50,7 @@ class BucketProperties:
             BucketName(provider=backend.provider).cloud if backend else ""
         )
         values["provider"] = BucketName(provider=call.query.get("provider", "")).cloud
+        values["access"] = _EVERY_RIGHT
         del values[BACKEND]
         return web.Response(headers={"Ais-Bucket-Props": json.dumps(_nested(values))})
 

@@ -8,9 +8,10 @@ from multidict import CIMultiDict
 
 from proxy.cache.cache import Cache
 from proxy.cache.writes import PendingWrite
-from proxy.errors import OriginError
+from proxy.errors import OriginError, RequestError
 from proxy.jobs import upload as origin_write
-from proxy.origin.protocol import Answer, Call, ObjectRef, Origin
+from proxy.origin.facade.bodies import BLOCK_BYTES, in_blocks, stream_of
+from proxy.origin.protocol import MAX_PARTS, Answer, Call, ObjectRef, Origin
 from proxy.server.ais.call import AisCall
 from proxy.server.ais.errors import unsupported
 from proxy.server.http.target import Target
@@ -31,10 +32,12 @@ async def put_object(cache: Cache, call: AisCall) -> web.StreamResponse:
     await upload.read_ahead()
     # The client's headers stay behind: the SDK calls every body JSON.
     upload.headers = CIMultiDict({"Content-Type": "application/octet-stream"})
-    if upload.length is not None:
-        upload.headers["Content-Length"] = str(upload.length)
     if via := call.headers.get("via"):
         upload.headers["Via"] = via
+    if upload.length is None:
+        await _put_unmeasured(cache, call, upload)
+        return web.Response()
+    upload.headers["Content-Length"] = str(upload.length)
     origin = cache.buckets.get(call.bucket).origin
     async with cache.writing(
         call.bucket, [call.key], payload_length=upload.length, snapshot=call.snapshot
@@ -62,6 +65,25 @@ def _redirect(request: web.BaseRequest) -> web.Response:
     separator = "&" if "?" in request.raw_path else "?"
     location = f"https://{request.host}{request.raw_path}{separator}{_REDIRECTED}=true"
     return web.Response(status=307, headers={"Location": location})
+
+
+async def _put_unmeasured(cache: Cache, call: AisCall, upload: Upload) -> None:
+    """The `ais` command states no length, and S3 wants one. So a long body goes in parts."""
+    writer = origin_write.Upload(cache, ObjectRef(call.bucket, call.key), call.snapshot)
+    headers, body = list(upload.headers.items()), await upload.body(None)
+    blocks = in_blocks(stream_of(body) if isinstance(body, bytes) else body)
+    block, is_last = await anext(blocks)
+    if is_last:
+        await writer.put(headers, block)
+        return
+    async with writer.in_parts(headers):
+        for number in range(1, MAX_PARTS + 1):
+            await writer.put_part(number, [], block)
+            if is_last:
+                return
+            block, is_last = await anext(blocks)
+        most = MAX_PARTS * BLOCK_BYTES
+        raise RequestError(400, "EntityTooLarge", f"A put of over {most} bytes needs a length.")
 
 
 async def _send(origin: Origin, call: AisCall, upload: Upload, write: PendingWrite) -> None:
