@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 AZURITE := $(VENV)/azurite/node_modules/.bin/azurite-blob
 PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-system test-torch test-libraries soak lint bench fuzz dist
+.PHONY: demo test test-system test-torch test-libraries test-aistore bench-aistore soak lint bench fuzz dist
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/warmget demo $(ARGS)
@@ -22,6 +22,13 @@ test-torch: $(VENV)/.installed-torch
 
 test-libraries: $(VENV)/.installed-libraries
 	$(BIN)/pytest tests/libraries $(ARGS)
+
+# These two need AISTORE_BIN: a folder with AIStore's aisnode, built with the tag aws, and its ais.
+test-aistore: $(VENV)/.installed-dev
+	$(BIN)/python -m bench.aistore.isolation $(BIN)/pytest tests/aistore $(ARGS)
+
+bench-aistore: $(VENV)/.installed-libraries
+	$(BIN)/python -m bench.aistore.isolation $(BIN)/python -m bench aistore $(ARGS)
 
 soak: $(VENV)/.installed-dev
 	KILL_ROUNDS=500 $(BIN)/pytest -s tests/faults/test_kills.py $(ARGS)

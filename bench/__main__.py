@@ -45,7 +45,8 @@ def parse_arguments() -> tuple[dict[str, Case], Plan, Path | None]:
         "names",
         nargs="*",
         metavar="SCENARIO[:CASE]",
-        help=f"what to run (default: all), or `headline`. The cases are {', '.join(cases)}",
+        help="what to run (default: all but aistore), or `headline`. "
+        f"The cases are {', '.join(cases)}",
     )
     parser.add_argument("--quick", action="store_true", help="fewer and shorter rounds")
     parser.add_argument(
@@ -69,7 +70,8 @@ def parse_arguments() -> tuple[dict[str, Case], Plan, Path | None]:
         if not found:
             parser.error(f"nothing is called {wanted!r}; the cases are {', '.join(cases)}")
         chosen |= found
-    return chosen or cases, Plan(arguments.quick, arguments.profile), arguments.plots
+    usual = {name: case for name, case in cases.items() if not name.startswith("aistore:")}
+    return chosen or usual, Plan(arguments.quick, arguments.profile), arguments.plots
 
 
 def run(name: str, case: Case, plan: Plan, results: list[figures.Figure]) -> bool:
