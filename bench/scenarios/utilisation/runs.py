@@ -2,13 +2,16 @@
 
 import importlib.util
 import json
+import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+
+import psutil
 
 from bench.checks import BenchError
 from bench.machine import LOAD_CORE, SERVER_CORE
@@ -108,6 +111,8 @@ class Trials:
     def run(self, rate: int, count: int, most_seconds: float | None = None) -> list[Epoch]:
         samples = BATCH * max(round(rate * self._seconds / BATCH), WORKERS)
         with self.contender.start(self.origin, self.plan, samples * SAMPLE // 2) as server:
+            _unbind(server)
+            _unbind(self.origin)
             run = Run(self.contender.loader, server.url, samples, rate, count, most_seconds)
             epochs = self.train(run)
         self.worst[rate] = min(epoch.utilisation for epoch in epochs)
@@ -125,6 +130,15 @@ class Trials:
         if not _held(self.worst) and (rate := next_rate(self.worst)):
             self.probe(rate)
         return _held(self.worst)
+
+
+def _unbind(server: Server) -> None:
+    """Let it use both cores, as a server beside a training job may, and as the loader does."""
+    parent = psutil.Process(server.pid)
+    for process in (parent, *parent.children(recursive=True)):
+        with suppress(psutil.NoSuchProcess, ProcessLookupError):
+            for thread in process.threads():
+                os.sched_setaffinity(thread.id, {SERVER_CORE, LOAD_CORE})
 
 
 def _held(worst: dict[int, float]) -> int:
