@@ -25,7 +25,11 @@ class Contender:
 
 
 def _warmget(origin: Server, plan: Plan, size: int) -> AbstractContextManager[Server]:
-    """A worker for each core. One alone fetches, stores and serves under 800 samples a second."""
+    return servers.warmget(origin, plan, cache_size=size)
+
+
+def _two_workers(origin: Server, plan: Plan, size: int) -> AbstractContextManager[Server]:
+    """One worker alone fetches, stores and serves under 800 samples a second."""
     return servers.warmget(origin, plan, "--workers", "2", cache_size=size)
 
 
@@ -38,7 +42,7 @@ def _no_cache(origin: Server, _plan: Plan, _size: int) -> AbstractContextManager
 
 
 OUR_SAMPLER = Contender("warmget", _warmget, "our sampler", reads_by="boto3 and our sampler")
-OUR_DATASET = Contender("warmget", _warmget, "our dataset", reads_by="our dataset")
+OUR_DATASET = Contender("warmget", _two_workers, "our dataset", reads_by="our dataset")
 PEERS = (
     Contender("direct", _no_cache, "boto3 threads", caches=False),
     Contender("nginx", _nginx, "boto3 threads"),
