@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import OriginError
-from proxy.origin.s3.off_loop import off_loop
+from proxy.origin.s3.aws.off_loop import off_loop
 from proxy.origin.sigv4 import Credentials
 
 log = logging.getLogger(__name__)

@@ -19,7 +19,7 @@ from proxy.origin.protocol import (
 )
 from proxy.origin.ranges import ByteRange
 from proxy.origin.retry_policy import RetryPolicy
-from proxy.origin.s3.aws_config import follow_aws_config
+from proxy.origin.s3.aws.config import follow_aws_config
 from proxy.origin.s3.client import Client
 from proxy.origin.s3.download import S3Download, stated_size
 from proxy.origin.s3.headers import end_to_end, strong_etag

@@ -12,7 +12,7 @@ from proxy.config.load import load_settings
 from proxy.config.settings import OriginSettings
 from proxy.errors import OriginError, StartError
 from proxy.origin.protocol import Call, ObjectRef
-from proxy.origin.s3.aws_config import follow_aws_config
+from proxy.origin.s3.aws.config import follow_aws_config
 from proxy.origin.s3.endpoint import Endpoint
 from tests.support.script import Status
 

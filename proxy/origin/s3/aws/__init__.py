@@ -1,0 +1,1 @@
+"""What is read from the AWS configuration: the credential chain, and settings for endpoints."""
