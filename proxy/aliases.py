@@ -88,6 +88,7 @@ ALIASES = {
     ),
     "proxy.jobs.order": Moved("proxy.jobs.spec", {"Order": "JobSpec", "parse_order": "parse_spec"}),
     "proxy.jobs.run": Moved("proxy.jobs.run", {"Run.order": "spec"}),
+    "proxy.origin.s3.chain": Moved("proxy.origin.s3.aws.chain"),
     "proxy.server.access.stencils": Moved(
         "proxy.server.lane.signatures", {"Stencils": "SignatureChecker"}
     ),

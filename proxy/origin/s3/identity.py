@@ -113,7 +113,7 @@ class IdentityKeeper:
 
 
 def _open_session(settings: OriginSettings) -> tuple[Any, str | None]:
-    from proxy.origin.s3.chain import ChainSession
+    from proxy.origin.s3.aws.chain import ChainSession
 
     session = ChainSession(settings.proxy)
     if settings.profile:

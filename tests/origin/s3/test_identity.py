@@ -9,7 +9,7 @@ from aiohttp import web
 from proxy.errors import OriginError
 from proxy.origin.protocol import Call, ObjectRef
 from proxy.origin.s3 import identity
-from proxy.origin.s3.chain import ChainSession
+from proxy.origin.s3.aws.chain import ChainSession
 
 REF = ObjectRef("data", "key")
 GRANT = """<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>
