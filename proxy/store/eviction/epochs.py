@@ -6,7 +6,22 @@ visited before, but not twice since the victim (the entry that would be evicted)
 is admitted all the same if LRU seems to be working, or if its dataset has come back after another.
 
 Time is counted in reads, and every span is measured against the victim's idle time, so nothing
-depends on the size of the cache or the speed of the job. docs/eviction.md has the rules.
+depends on the size of the cache or the speed of the job. The idle time is the number of reads, by
+all workers, since the victim's last use. The ranges in which an object is read are one visit, and
+share one decision. A visit ends when the object's start is read again, or after half the idle time,
+so shards may be interleaved and a footer may be read first. A partly cached object needs the same
+permission to grow as a new one. The rest of a refused visit fetches exact ranges, not whole blocks.
+
+An object that would be refused is admitted in three cases:
+
+- A new key has lately followed a familiar one, so the working set is moving.
+- Its last two visits were close, and came before a victim's last two, so its dataset has come back.
+- The victim has been unused since the last sign that LRU works. One sign is that no read needed an
+  eviction for longer than the idle time. The other is that many hits were third visits since the
+  victim's last use. An epoch gives neither.
+
+A key whose slot in the history another has lately taken cannot be judged. It gets the latest
+verdict on a sampled key (see history.py). docs/eviction.md lists the policy's limits.
 """
 
 import math
