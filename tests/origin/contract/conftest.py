@@ -1,4 +1,10 @@
-"""Each backend, with an empty bucket. To add one, write its fixture and name it in `BACKENDS`."""
+"""Each backend, with an empty bucket. To add one, write its fixture and name it in `BACKENDS`.
+
+The emulators leave things out. GCS's has no preconditions, paging, credentials or old generations,
+ignores the limits of compose, and gives composed objects an MD5; `StrictGcs` makes up for most of
+that. Azurite has no blob versions, and ignores where a listing should start, so warmget skips
+ahead itself.
+"""
 
 import contextlib
 import secrets
