@@ -31,6 +31,9 @@ def client(url: str) -> Any:
 def build(method: str, port: int, path: str, byte_range: str | None = None) -> bytes:
     """boto3's headers in boto3's order, with a true signature and a new invocation id."""
     host = f"127.0.0.1:{port}"
+    if path.startswith("/v1/objects/"):  # AIStore's own clients sign nothing
+        request_id = f"amz-sdk-invocation-id: {uuid.uuid4()}"  # wrk.lua rewrites it
+        return f"{method} {path} HTTP/1.1\r\nHost: {host}\r\n{request_id}\r\n\r\n".encode()
     # The case of boto3's header names depends on whether awscrt is installed.
     headers = HeadersDict(_captured_headers())
     headers.update({"Host": host, "amz-sdk-invocation-id": str(uuid.uuid4())})
