@@ -12,7 +12,7 @@ from tests.support.payloads import payload
 
 BUCKET = "/v1/buckets/data?provider=aws"
 LIST = (
-    '{{"value":{{"uuid":"","props":"name","prefix":"{prefix}","continuation_token":"{token}",'
+    '{{"value":{{"uuid":"","props":"","prefix":"{prefix}","continuation_token":"{token}",'
     '"target":"","flags":"{flags}","pagesize":{size}}},"action":"list","name":""}}'
 )
 JOB = (
@@ -71,6 +71,33 @@ def test_a_job_is_awaited_and_its_failure_found(world):
     [snapshot] = snapshots["warmget"]
     assert snapshot["stats"] == {"loc-objs": "1", "loc-bytes": "3"}
     assert "missing" in snapshot["err"]
+
+
+def test_the_commands_own_bodies_prefetch_evict_and_set_a_property(world):
+    def send(method, value, action, query=""):
+        body = f'{{"value":{value},"action":"{action}","name":""}}'
+        answer = world.request(method, BUCKET + query, None, body)
+        assert answer.status == 200, answer.body
+        if answer.body:
+            jobs.wait(answer.body.decode())
+        return sorted(jobs.cached())
+
+    jobs = JobClient(world)
+    for key in ("d/1", "d/2", "e"):
+        world.put(key, b"old")
+    prefetch = (
+        '{"template":"d/","objnames":null,"blob-threshold":0,"num-workers":0,"coer":false,'
+        '"latest-ver":false}'
+    )
+    assert send("POST", prefetch, "prefetch-listrange") == ["d/1", "d/2"]
+    assert send("DELETE", '{"template":"","objnames":["d/1"]}', "evict-listrange") == ["d/2"]
+    world.put("d/2", b"new")
+    latest = world.request("GET", "/v1/objects/data/d/2?latest-ver=true&provider=aws")
+    assert latest.body == b"new"
+    send("PATCH", '{"versioning":{"synchronize":true}}', "set-bprops")
+    assert send("DELETE", "null", "evict-remote-bck", "&keep_bck_md=true") == []
+    world.get("e")
+    assert world.get("e").cache == "VALIDATED"
 
 
 def test_a_copy_of_only_what_is_cached_is_refused(world):
