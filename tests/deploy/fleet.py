@@ -43,6 +43,7 @@ class Node:
             "WARMGET_CACHE_DIR": str(self._directory / "cache"),
             "WARMGET_CACHE_SIZE": str(NODE_CAPACITY),
             "WARMGET_WORKERS": "1",
+            "WARMGET_ORIGIN_HEDGE_PERCENT": "0",  # the tests count the origin's calls
         }
         settings = load_settings(CONFIG / "fleet/node.toml", variables)
         self.proxy = ProxyProcess(settings, self._directory)

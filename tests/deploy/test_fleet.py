@@ -43,7 +43,7 @@ def bucket(fleet, request):
 def new_sidecar(fleet, bucket, tmp_path_factory):
     """Start one with an empty cache. Its `put` writes straight to the true origin."""
     shipped = load_settings(None, variables_of(fleet_sidecar())).origin
-    origin = dataclasses.asdict(shipped) | {"url": fleet.url}
+    origin = dataclasses.asdict(shipped) | {"url": fleet.url, "hedge_percent": 0}
     with ExitStack() as stack:
 
         def start():

@@ -83,7 +83,10 @@ class Reference:
             raise BreachError(f"{ask} failed with {response.status}: {response.body}")
         if response.status == 416:
             if all(self.bodies[version][ask.part] for version in allowed - {None}):
-                raise BreachError(f"{ask} was refused, though its range exists")
+                is_stale = not all(body[ask.part] for body in self.bodies.values())
+                raise BreachError(
+                    f"{'stale: ' * is_stale}{ask} was refused, though its range exists"
+                )
             return
         version = None if response.status == 404 else response.headers["ETag"]
         if version not in allowed:

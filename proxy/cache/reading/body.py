@@ -75,8 +75,12 @@ class EntryBody:
         entry, span = self._entry, self._span
         blocks = entry.blocks(span)
         had = len(blocks) if entry.stored == entry.size else sum(map(entry.has, blocks))
+        fill = self._fills.covering(entry, blocks.start)
         if had < len(blocks) and entry.has(blocks.start):
             await self._request_early(Span(entry.run(blocks).stop * entry.block_size, span.stop))
+        elif fill and fill.span.stop < span.stop and not entry.has(fill.blocks.stop):
+            # Adjacent ranges share a block, which the other's fill brings last of all.
+            await self._request_early(Span(fill.span.stop, span.stop))
         piece = await self.read(span.start)
         if self._passthrough and self._passthrough.span == span:
             return piece, Outcome.BYPASS
