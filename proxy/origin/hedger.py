@@ -32,14 +32,29 @@ _WAITS_KEPT = 200
 _WAITS_PER_ESTIMATE = 25
 # The hedges that can be saved up. Late answers come in bursts, as reads do.
 _MOST_SAVED = 16
+# A read that is still unanswered this many delays later gets one more chance, even on credit.
+_LAST_LOOK = 2
+_MOST_OWED = 8
 # uvloop's clock and timers count whole milliseconds.
 _TICK = 0.001
 
 
 class _Race(Generic[T]):
-    __slots__ = ("again", "began_at", "caller", "context", "has_interrupted", "is_open", "second")
+    __slots__ = (
+        "again",
+        "began_at",
+        "caller",
+        "context",
+        "discard",
+        "has_interrupted",
+        "is_open",
+        "second",
+    )
 
-    def __init__(self, again: Callable[[], Awaitable[T]], began_at: float) -> None:
+    def __init__(
+        self, again: Callable[[], Awaitable[T]], discard: Callable[[T], object], began_at: float
+    ) -> None:
+        self.discard = discard
         self.again = again
         self.began_at = began_at
         self.caller = asyncio.current_task()
@@ -56,7 +71,7 @@ class _Race(Generic[T]):
         self.second.add_done_callback(self._interrupt_if_answered)
 
     def _interrupt_if_answered(self, second: "asyncio.Task[T]") -> None:
-        if _has_answer(second) and self.is_open and self.caller:
+        if second is self.second and _has_answer(second) and self.is_open and self.caller:
             self.has_interrupted = True
             self.caller.cancel()
 
@@ -94,7 +109,7 @@ class Hedger:
         attempt is a wait for a request that is under way, and `instead` is the second. Such a wait
         adds nothing to the budget or to the estimate.
         """
-        race = _Race(instead or attempt, self._loop.time())
+        race = _Race(instead or attempt, discard, self._loop.time())
         if race.caller is None:
             return await attempt()
         cancellations = race.caller.cancelling()
@@ -169,6 +184,19 @@ class Hedger:
             else:
                 self._saved_percent -= 100
                 race.start_second()
+            if self._adapts:
+                self._loop.call_later(_LAST_LOOK * self.delay, self._hedge_the_overdue, race)
+
+    def _hedge_the_overdue(self, race: _Race[Any]) -> None:
+        """A read may have found the budget spent on ones that were barely late, or a slow hedge."""
+        has_answer = race.second and race.second.done() and _has_answer(race.second)
+        is_stuck = race.is_open and not has_answer
+        if is_stuck and not self._policy.is_throttled and self._saved_percent > -100 * _MOST_OWED:
+            if race.second:
+                self._count("lost")
+                _abandon(race.second, race.discard)
+            self._saved_percent -= 100
+            race.start_second()
 
     def _count(self, outcome: str) -> None:
         self._cells[self._places[outcome]] += 1

@@ -165,3 +165,18 @@ async def test_a_caller_that_is_cancelled_as_its_hedge_wins_stays_cancelled():
         await caller
     await is_discarded.wait()
     assert discarded == ["answer"]
+
+
+@pytest.mark.parametrize("saved", [0, 400], ids=["over budget", "a lost hedge"])
+async def test_a_read_that_stays_unanswered_gets_one_more_chance(saved):
+    hedger, attempts = make_hedger(), []
+    hedger.delay, hedger._saved_percent = 0.001, saved
+
+    async def attempt():
+        attempts.append(asyncio.current_task())
+        if len(attempts) < (3 if saved else 2):
+            await asyncio.Event().wait()
+        return len(attempts)
+
+    assert await hedger.run(attempt, print) == (3 if saved else 2)
+    assert not saved or attempts[1].cancelled()

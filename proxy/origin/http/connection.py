@@ -4,7 +4,6 @@ Its methods raise `TimeoutError`, `ConnectionError` or `MalformedResponseError`.
 """
 
 import asyncio
-import re
 import contextlib
 import ssl
 from collections.abc import AsyncIterable, Callable
@@ -17,7 +16,6 @@ from proxy.origin.protocol import Chunk
 _WRITE_BYTES = 2**19
 # Under the 20 s or so after which S3 closes an idle connection.
 _IDLE_SECONDS = 15.0
-_CONTENT_LENGTH = re.compile(rb"\r\ncontent-length: *([0-9]+)\r", re.IGNORECASE)
 # How long curl and botocore wait for 100 Continue.
 _CONTINUE_SECONDS = 1.0
 
@@ -90,7 +88,7 @@ class Connection(asyncio.BufferedProtocol):
             self._sent_all = True
         else:
             self._write(head)
-            await self._upload(head, body, response)
+            await self._upload(body, response)
         while not response.status:
             await self._wait()
         return response
@@ -111,7 +109,7 @@ class Connection(asyncio.BufferedProtocol):
             raise NotContinuedError(hung_up=not isinstance(error, TimeoutError)) from error
         if response.status == 417:
             raise NotContinuedError(hung_up=False)
-        await self._upload(head, body, response)
+        await self._upload(body, response)
         while not response.status:
             await self._wait()
         return response
@@ -203,13 +201,9 @@ class Connection(asyncio.BufferedProtocol):
                     return
                 self.buffer_updated(count)
 
-    async def _upload(
-        self, head: bytes, body: bytes | AsyncIterable[bytes], response: Response
-    ) -> None:
+    async def _upload(self, body: bytes | AsyncIterable[bytes], response: Response) -> None:
         """Stops early if the origin answers first, which it does to refuse."""
         pieces = aiter(_slices(body) if isinstance(body, bytes) else body)
-        stated = _CONTENT_LENGTH.search(head)
-        unsent = int(stated[1]) if stated else -1
         while not response.status:
             try:
                 piece = await anext(pieces)
@@ -220,8 +214,6 @@ class Connection(asyncio.BufferedProtocol):
                 raise BodyError from error
             if not response.status:
                 self._write(piece)
-                # The answer may come before we have looked for a next piece.
-                self._sent_all = (unsent := unsent - len(piece)) == 0
             # The timeout counts waiting for the origin, and not waiting for the client.
             while not response.status and (self._is_closing or not self._can_write):
                 await self._wait()

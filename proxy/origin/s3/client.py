@@ -1,6 +1,6 @@
 """Gets a request answered: in the bucket's region, with live credentials, with retries."""
 
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from proxy.config.settings import OriginSettings
 from proxy.errors import BrokenBodyError, OriginError
@@ -143,7 +143,8 @@ class Client:
             return
         probe = Request("GET", bucket, "", "list-type=2&max-keys=0", [("Via", self.via)])
         reply = await self._persist(probe, identity, identity.region)
-        reply.close()
+        with closing(reply), suppress(BrokenBodyError):
+            await reply.peek()  # to its end, so that the connection can be used again
         self.endpoint.note_refusal(reply.code)
         if reply.region or reply.status in (200, 403):
             self._regions.put(bucket, reply.region or identity.region)

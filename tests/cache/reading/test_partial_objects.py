@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.payloads import payload
 from tests.support.script import IgnoreRange, ShortBody
+from tests.support.waiting import wait_until
 from tests.support.world import BLOCK, range_header
 
 OLD = payload(8 * BLOCK + 100, seed="old")
@@ -136,3 +137,16 @@ def test_a_key_that_is_rewritten_with_changing_sizes_is_read_one_version_at_a_ti
         assert int(response.headers["Content-Length"]) == len(body)
         assert response.body == body if response.complete else body.startswith(response.body)
     assert len({response.body for response in responses if response.complete}) > 1
+
+
+def test_a_range_does_not_wait_for_its_neighbour_before_it_is_fetched(world):
+    body, middle = payload(8 * BLOCK), 4 * BLOCK + 10
+    world.put("key", body)
+    gate = world.origin.hold_body(at=BLOCK)
+    first = world.begin_get("key", headers=range_header(0, middle))
+    assert first.read(10) == body[:10]
+    second = world.begin_get("key", headers=range_header(middle, len(body)))
+    wait_until(lambda: len(world.origin.calls) == 2, "the second range is asked for")
+    gate.release()
+    assert (first.finish().body, second.finish().body) == (body[:middle], body[middle:])
+    assert world.origin.bytes_sent == len(body)
