@@ -39,7 +39,8 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.installed-dev $(AZURITE)
+# The libraries bring torch, for the headline. It also needs nginx, varnish and wrk from the system.
+bench: $(VENV)/.installed-libraries $(AZURITE)
 	$(BIN)/python -m bench $(ARGS)
 
 dist: | $(BIN)/uv

@@ -7,18 +7,18 @@ import argparse
 import os
 import signal
 import sys
-from itertools import chain
 from pathlib import Path
 
 import boto3
 
 from bench import figures, machine, plots
-from bench.checks import BenchError
+from bench.checks import BenchError, find_tool
 from bench.rounds import Plan
 from bench.scenarios import Case, all_cases
 
 # What the README quotes.
 HEADLINE = ("utilisation", "client", "warm:4KiB", "cold:4KiB", "hedging", "snapshot:1M")
+_HEADLINE_PACKAGES = {"nginx": "nginx-light", "varnishd": "varnish", "wrk": "wrk"}
 
 
 def main() -> int:
@@ -63,15 +63,31 @@ def parse_arguments() -> tuple[dict[str, Case], Plan, Path | None]:
     )
     arguments = parser.parse_intermixed_args()
     chosen: dict[str, Case] = {}
-    for wanted in chain.from_iterable(
-        HEADLINE if n == "headline" else [n] for n in arguments.names
-    ):
+    names = [name for name in arguments.names if name != "headline"]
+    if "headline" in arguments.names:
+        _require_peers()
+        names += HEADLINE
+    for wanted in names:
         found = {name: cases[name] for name in cases if wanted in (name, name.partition(":")[0])}
         if not found:
             parser.error(f"nothing is called {wanted!r}; the cases are {', '.join(cases)}")
         chosen |= found
     usual = {name: case for name, case in cases.items() if not name.startswith("aistore:")}
     return chosen or usual, Plan(arguments.quick, arguments.profile), arguments.plots
+
+
+def _require_peers() -> None:
+    """Now, and not minutes into the run."""
+    missing = []
+    for program, package in _HEADLINE_PACKAGES.items():
+        try:
+            find_tool(program, package)
+        except BenchError:
+            missing.append(package)
+    if missing:
+        sys.exit(
+            f"The headline needs more programs. On Debian: apt-get install {' '.join(missing)}"
+        )
 
 
 def run(name: str, case: Case, plan: Plan, results: list[figures.Figure]) -> bool:

@@ -25,9 +25,7 @@ async def find_folder_key(
     try:
         listed = await find_version(origin, bucket, key, versions=versions, as_of=as_of)
     except OriginError as error:
-        # A policy that allows `a/*` alone hides it from readers too. A directory bucket
-        # refuses any prefix that does not end in a slash.
-        if error.status != 403 and (error.status, error.code) != (400, "InvalidRequest"):
+        if error.status != 403:  # a policy that allows `a/*` alone hides it from readers too
             raise
         return []
     return [freeze(listed, versions=versions)] if listed else []
