@@ -10,6 +10,9 @@ from pathlib import Path
 import pytest
 
 from proxy.aliases import ALIASES
+from proxy.config.settings import OriginSettings, Settings
+from proxy.origin.protocol import ObjectRef
+from proxy.origin.registry import Registry
 
 # Each line has a released module, its public names, and the members of its classes. Only add to it.
 LINES = Path(__file__).with_name("released_names.txt").read_text().splitlines()
@@ -61,3 +64,13 @@ def test_a_name_that_never_was_does_not_import():
         from proxy.server.lane import Road  # noqa: F401
     with pytest.raises(ImportError):
         importlib.import_module("proxy.store.deck")
+
+
+async def test_a_registry_takes_its_released_arguments(scripted):
+    scripted.create_bucket("data")
+    scripted.put("data", "key", b"body")
+    settings, names = Settings(origin=OriginSettings(url=scripted.url, region="us-east-1")), []
+    registry = Registry(settings, "via", lambda origin, name: names.append(name) or origin)
+    found = await registry.place_of("data").origin.head(ObjectRef("data", "key"))
+    await registry.close()
+    assert (names, found.attributes.size) == (["default"], 4)

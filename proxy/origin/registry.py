@@ -14,6 +14,8 @@ from proxy.origin.retry_policy import RetryPolicy
 # Imported only when configured: two of them need an extra, which has the provider's name.
 _CLASSES = {"s3": "S3Origin", "gcs": "GcsOrigin", "azure": "AzureOrigin", "ais": "AisOrigin"}
 
+_Built = tuple[Origin, RetryPolicy]
+
 
 class Place(NamedTuple):
     """A bucket at one origin, by the name that it has there."""
@@ -52,20 +54,27 @@ def origin_class(provider: str) -> OriginClass:
 
 
 class Registry:
-    """Make it inside the running loop. `build` makes each origin and its retry policy from its
-    class, its section and that section's name.
+    """Make it inside the running loop. Each origin is used through what `wrap` makes of it
+    and of its section's name. Or else `build` makes the origin and its retry policy.
     """
 
     def __init__(
         self,
         settings: Settings,
-        build: Callable[[OriginClass, OriginSettings, str], tuple[Origin, RetryPolicy]],
+        via: str,
+        wrap: Callable[[Origin, str], Origin] = lambda origin, _name: origin,
+        *,
+        build: Callable[[OriginClass, OriginSettings, str], _Built] | None = None,
     ) -> None:
+        def wrapped(make: OriginClass, section: OriginSettings, name: str) -> _Built:
+            policy = RetryPolicy.of(section)
+            return wrap(make(section, via, policy=policy), name), policy
+
         sections = [settings.origin, *settings.origins.values()]
         names = ["default", *settings.origins]
         classes = [origin_class(section.provider) for section in sections]
         self._members = [
-            _Member(section, *build(make, section, name))
+            _Member(section, *(build or wrapped)(make, section, name))
             for name, section, make in zip(names, sections, classes, strict=True)
         ]
 

@@ -86,7 +86,7 @@ async def _open_cache(
             # With hedging off, the hedgers serve only to show their metrics at zero.
             return hedged if section.hedge_percent else limited, policy
 
-        origins = Registry(settings, build)
+        origins = Registry(settings, state.via, build=build)
         stack.push_async_callback(origins.close)
         store = Store(volume, number)
         stack.push_async_callback(store.close)

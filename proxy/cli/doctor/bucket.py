@@ -44,7 +44,7 @@ async def _find(settings: Settings, name: str) -> tuple[OriginSettings, str]:
         return origin, RetryPolicy.of(section)
 
     try:
-        registry = Registry(settings, build)
+        registry = Registry(settings, VIA, build=build)
     finally:
         for origin in sections:
             await origin.close()

@@ -25,8 +25,6 @@ class Object(Struct, rename="camel"):
     size: int
     generation: int
     updated: datetime
-    time_created: datetime | None = None
-    time_deleted: datetime | None = None
     md5_hash: str | None = None
     crc32c: str | None = None
     component_count: int = 1
@@ -37,6 +35,8 @@ class Object(Struct, rename="camel"):
     content_language: str | None = None
     content_type: str | None = None
     kms_key_name: str | None = None
+    time_created: datetime | None = None
+    time_deleted: datetime | None = None
 
     def blob(self) -> Blob:
         stated = {
