@@ -9,7 +9,9 @@ from contextlib import closing
 import pytest
 
 from proxy.errors import StartError
+from proxy.origin.ranges import Span
 from proxy.store.disk.directory import CacheDirectory
+from proxy.store.disk.files import BlockFile, CutShortError
 from tests.faults.checks import (
     LARGE,
     LOUD_WARNING,
@@ -200,3 +202,10 @@ def test_a_cache_that_has_lost_its_marker_is_still_ours(world, harm):
     harm(world.settings.cache.dir / "warmget.json")
     world.start()
     assert world.get("key").served == ("HIT", b"body")
+
+
+def test_reserving_room_does_not_hide_that_a_file_was_cut(tmp_path):
+    file = BlockFile(os.open(tmp_path / "cut", os.O_RDWR | os.O_CREAT))
+    file.allocate(Span(2 * BLOCK, 4 * BLOCK))
+    with pytest.raises(CutShortError):
+        file.check_length(4 * BLOCK)

@@ -25,7 +25,8 @@ _STRETCH_BITS = 20
 # do, since where the file system cannot allocate, it writes zeros beside our other writers.
 _fallocate = ctypes.CDLL(None).fallocate
 _fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
-_PUNCH_HOLE = 0x03  # with FALLOC_FL_KEEP_SIZE
+_KEEP_SIZE = 0x01  # or a file that was cut would get its length back, and pass `check_length`
+_PUNCH_HOLE = 0x02 | _KEEP_SIZE
 
 _LARGE_FILE_BYTES = 2**25
 
@@ -92,7 +93,7 @@ class BlockFile:
 
     def allocate(self, span: Span) -> None:
         """Only a hint: the write reports any failure."""
-        _fallocate(self.fd, 0, span.start, span.length)
+        _fallocate(self.fd, _KEEP_SIZE, span.start, span.length)
 
     def deallocate(self, span: Span) -> None:
         _fallocate(self.fd, _PUNCH_HOLE, span.start, span.length)
