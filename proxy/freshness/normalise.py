@@ -17,18 +17,25 @@ _HEX_ETAG = re.compile(r"(?:0x)?[0-9a-f]+(?:-[0-9]+)?", re.IGNORECASE)
 _HEX = re.compile(r"[0-9a-f]+", re.IGNORECASE)
 _XXHASH_TYPES = ("xxhash", "xxhash2")
 _METADATA_PREFIXES = ("x-amz-meta-", "x-amz-meta-x-amz-meta-")
+# An answer with none of these states no hash that is compared.
+_HASH_HEADERS = frozenset(
+    {"content-md5", "x-amz-checksum-md5", "x-amz-checksum-crc32c", "x-goog-hash"}
+    | {f"{prefix}ais-cksum-type" for prefix in _METADATA_PREFIXES}
+)
 
 
 def from_headers(size: int, headers: Mapping[str, str]) -> Attributes:
     """Read an S3 answer's headers: names in lower case, repeated ones joined with commas."""
     tag = etag(headers.get("etag"))
+    named = version(headers.get("x-amz-version-id")) or version(headers.get("x-goog-generation"))
+    if _HASH_HEADERS.isdisjoint(headers):
+        return Attributes(size, named, tag)
     google = google_hashes(headers.get("x-goog-hash"))
     # On an answer to a range, S3's checksums and Content-MD5 are of that range or part alone.
     whole = headers if _is_whole(size, headers.get("content-range")) else {}
     return Attributes(
         size=size,
-        version=version(headers.get("x-amz-version-id"))
-        or version(headers.get("x-goog-generation")),
+        version=named,
         etag=tag,
         xxhash=xxhash_in_metadata(headers),
         md5=_s3_md5(whole) or md5(google.get("md5")),

@@ -4,15 +4,20 @@ Every method raises `OriginError` once its retries are spent, and `NotFoundError
 unambiguous "no such object". `fresh` asks an origin that is itself a cache to validate too.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterable, Coroutine, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from datetime import datetime
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from proxy.freshness.attributes import Attributes
 from proxy.origin.ranges import ByteRange, Span
 
+T = TypeVar("T")
+
+# What calling an `async def` gives. A wrapper with nothing to do afterwards returns its origin's,
+# since each coroutine in a chain is resumed at every wake-up.
+Pending = Coroutine[Any, Any, T]
 # Names as the sender spelled them. Bytes that are not UTF-8 are kept as surrogate escapes.
 Headers = Sequence[tuple[str, str]]
 # Part of a body. A view is of memory that nobody writes to again.
@@ -103,6 +108,9 @@ class Download(Protocol):
 
     async def read(self) -> Chunk:
         """The next bytes, or none once all of `span` has come. May raise `BrokenBodyError`."""
+
+    def take_whole(self) -> bytes | None:
+        """All of `span`, if it has come already and none has been read. Otherwise it takes none."""
 
     def close(self) -> None: ...
 

@@ -12,6 +12,7 @@ from urllib.parse import quote, unquote
 from xml.sax.saxutils import escape
 
 from proxy.errors import RequestError
+from proxy.origin.forwarding import ForwardingOrigin
 from proxy.origin.protocol import (
     Answer,
     Call,
@@ -23,6 +24,7 @@ from proxy.origin.protocol import (
     ObjectRef,
     PageQuery,
     Pages,
+    Pending,
 )
 from proxy.origin.ranges import ByteRange
 from proxy.origin.registry import Place
@@ -34,29 +36,30 @@ _NAMING_ELEMENT = rb"<(Name|Bucket|BucketName)>%b</\1>"
 _LONGEST_ELEMENT = 512
 
 
-class RenamedOrigin:
+class RenamedOrigin(ForwardingOrigin):
     """`locate` says where any other of the clients' names leads."""
 
     def __init__(self, name: str, place: Place, locate: Callable[[str], Place]) -> None:
+        super().__init__(place.origin)
         self._name = name
-        self._origin, _, self._bucket = place
+        self._bucket = place.bucket
         self._locate = locate
 
     def source(self, bucket: str) -> str:
         return self._origin.source(self._bucket)
 
-    async def head(self, ref: ObjectRef, *, fresh: bool = False) -> ObjectInfo:
-        return await self._origin.head(self._renamed(ref), fresh=fresh)
+    def head(self, ref: ObjectRef, *, fresh: bool = False) -> Pending[ObjectInfo]:
+        return self._origin.head(self._renamed(ref), fresh=fresh)
 
-    async def get(
+    def get(
         self,
         ref: ObjectRef,
         byte_range: ByteRange | None = None,
         *,
         pin: str | None = None,
         fresh: bool = False,
-    ) -> Download:
-        return await self._origin.get(self._renamed(ref), byte_range, pin=pin, fresh=fresh)
+    ) -> Pending[Download]:
+        return self._origin.get(self._renamed(ref), byte_range, pin=pin, fresh=fresh)
 
     def list(
         self, bucket: str, prefix: str, *, start_after: str = "", fresh: bool = False
@@ -65,9 +68,6 @@ class RenamedOrigin:
 
     async def list_page(self, bucket: str, query: PageQuery) -> ListingPage:
         return await self._origin.list_page(self._bucket, query)
-
-    def pin_for(self, etag: str) -> str | None:
-        return self._origin.pin_for(etag)
 
     async def keeps_versions(self, bucket: str) -> bool | None:
         return await self._origin.keeps_versions(self._bucket)
@@ -87,7 +87,7 @@ class RenamedOrigin:
         """The origin is shared, and the registry's to close."""
 
     def _renamed(self, ref: ObjectRef) -> ObjectRef:
-        return ObjectRef(self._bucket, ref.key, ref.version_id)
+        return ref if ref.bucket == self._bucket else ref._replace(bucket=self._bucket)
 
     def _with_sources(self, fields: Headers) -> Headers:
         if self._name != self._bucket and "x-amz-rename-source" in (n.lower() for n, _ in fields):

@@ -103,6 +103,35 @@ def canonical_request(
     return f"{method}\n{path}\n{query}\n{header_lines}\n{header_names}\n{payload_hash}"
 
 
+class Signer:
+    """Signs requests that differ only in their method, path and query. See `sign`."""
+
+    def __init__(
+        self,
+        headers: Pairs,
+        payload_hash: str,
+        credentials: Credentials,
+        region: str,
+        timestamp: str,
+    ) -> None:
+        self._added = [("x-amz-content-sha256", payload_hash), ("x-amz-date", timestamp)]
+        if credentials.token:
+            self._added.append(("x-amz-security-token", credentials.token))
+        self._lines, self._names = canonical_headers([*headers, *self._added])
+        self._payload_hash = payload_hash
+        self._timestamp = timestamp
+        self._key = signing_key(credentials.secret_key, timestamp[:8], region)
+        self._before_signature = (
+            f"{ALGORITHM} Credential={credentials.access_key}/{self._key.scope}, "
+            f"SignedHeaders={self._names}, Signature="
+        )
+
+    def sign(self, method: str, path: str, query: str) -> list[tuple[str, str]]:
+        text = canonical_request(method, path, query, self._lines, self._names, self._payload_hash)
+        signature = self._key.signature(self._timestamp, text)
+        return [*self._added, ("Authorization", self._before_signature + signature)]
+
+
 def sign(
     method: str,
     path: str,
@@ -115,15 +144,4 @@ def sign(
     timestamp: str,
 ) -> list[tuple[str, str]]:
     """The headers to add to a request. `headers` are those to cover, and must include Host."""
-    added = [("x-amz-content-sha256", payload_hash), ("x-amz-date", timestamp)]
-    if credentials.token:
-        added.append(("x-amz-security-token", credentials.token))
-    lines, names = canonical_headers([*headers, *added])
-    key = signing_key(credentials.secret_key, timestamp[:8], region)
-    canonical = canonical_request(method, path, query, lines, names, payload_hash)
-    authorization = (
-        f"{ALGORITHM} Credential={credentials.access_key}/{key.scope}, "
-        f"SignedHeaders={names}, Signature={key.signature(timestamp, canonical)}"
-    )
-    added.append(("Authorization", authorization))
-    return added
+    return Signer(headers, payload_hash, credentials, region, timestamp).sign(method, path, query)

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Iterator
 from proxy.cache.range_budget import slow_down
 from proxy.config.settings import LimitSettings
 from proxy.errors import OriginError
+from proxy.origin.forwarding import ForwardingOrigin
 from proxy.origin.http.response import READ_AHEAD_BYTES
 from proxy.origin.protocol import (
     Answer,
@@ -78,6 +79,9 @@ class _LimitedDownload:
             self._meter.failed(error)
             raise
 
+    def take_whole(self) -> bytes | None:
+        return self._download.take_whole()
+
     def close(self) -> None:
         self._download.close()
         if origin_limits := self._origin_limits:
@@ -86,16 +90,13 @@ class _LimitedDownload:
             origin_limits.memory.give_back(self._bytes)
 
 
-class LimitedOrigin:
+class LimitedOrigin(ForwardingOrigin):
     """Favours HEADs, which validate hits, and conditional GETs, which carry on a response."""
 
     def __init__(self, origin: Origin, origin_limits: OriginLimits, meter: Meter) -> None:
+        super().__init__(origin)
         self._meter = meter
-        self._origin = origin
         self._origin_limits = origin_limits
-
-    def source(self, bucket: str) -> str:
-        return self._origin.source(bucket)
 
     async def head(self, ref: ObjectRef, *, fresh: bool = False) -> ObjectInfo:
         self._origin_limits.requests.take(1, favoured=True)
@@ -138,9 +139,6 @@ class LimitedOrigin:
         """Not limited: an inventory bounds its own requests."""
         return await self._meter.timed("list", self._origin.list_page(bucket, query))
 
-    def pin_for(self, etag: str) -> str | None:
-        return self._origin.pin_for(etag)
-
     async def keeps_versions(self, bucket: str) -> bool | None:
         with self._origin_limits.requests.holding(1):
             return await self._origin.keeps_versions(bucket)
@@ -157,9 +155,6 @@ class LimitedOrigin:
                     _weight(answer) if call.method == "GET" else 0
                 ):
                     yield answer
-
-    async def close(self) -> None:
-        await self._origin.close()
 
 
 def _weight(answer: Answer) -> int:

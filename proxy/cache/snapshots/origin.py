@@ -9,15 +9,14 @@ from proxy.cache.snapshots.errors import GONE_STATUSES, VersionGoneError, not_in
 from proxy.cache.snapshots.relay import relay_through
 from proxy.errors import ObjectChangedError, OriginError
 from proxy.origin.facade.cloud import invalid_range
+from proxy.origin.forwarding import ForwardingOrigin
 from proxy.origin.protocol import (
     Answer,
     Call,
     Download,
-    ListingPage,
     ObjectInfo,
     ObjectRef,
     Origin,
-    PageQuery,
     Pages,
 )
 from proxy.origin.ranges import ByteRange
@@ -40,18 +39,14 @@ def frozen_at(snapshot: Snapshot, ref: ObjectRef) -> FrozenObject | None:
     return frozen if frozen and ref.version_id in (frozen.version_id, frozen.kept_id) else None
 
 
-class SnapshotOrigin:
+class SnapshotOrigin(ForwardingOrigin):
+    """`list_page` stays the origin's own, since that is how snapshots are made and compared."""
+
     def __init__(self, origin: Origin, snapshot: Snapshot, *, only_frozen: bool = False) -> None:
         """With `only_frozen`, its listings have nothing but the snapshot's own objects."""
-        self._origin = origin
+        super().__init__(origin)
         self._snapshot = snapshot
         self._only_frozen = only_frozen
-
-    def source(self, bucket: str) -> str:
-        return self._origin.source(bucket)
-
-    def pin_for(self, etag: str) -> str | None:
-        return self._origin.pin_for(etag)
 
     async def head(self, ref: ObjectRef, *, fresh: bool = False) -> ObjectInfo:
         frozen = frozen_at(self._snapshot, ref)
@@ -100,13 +95,6 @@ class SnapshotOrigin:
         return listing.list_pages(
             self._snapshot, self._origin, bucket, prefix, start_after=start_after, fresh=fresh
         )
-
-    async def list_page(self, bucket: str, query: PageQuery) -> ListingPage:
-        """The origin's own: this is how snapshots are made and compared."""
-        return await self._origin.list_page(bucket, query)
-
-    async def keeps_versions(self, bucket: str) -> bool | None:
-        return await self._origin.keeps_versions(bucket)
 
     def relay(self, call: Call) -> AbstractAsyncContextManager[Answer]:
         return relay_through(self._snapshot, self._origin, call)

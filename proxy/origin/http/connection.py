@@ -6,7 +6,7 @@ Its methods raise `TimeoutError`, `ConnectionError` or `MalformedResponseError`.
 import asyncio
 import contextlib
 import ssl
-from collections.abc import AsyncIterable, Callable
+from collections.abc import AsyncIterable, Awaitable, Callable
 from typing import cast
 
 from proxy.origin.http.response import READ_AHEAD_BYTES, MalformedResponseError, Response
@@ -229,15 +229,12 @@ class Connection(asyncio.BufferedProtocol):
         if not self._is_closing:
             self._transport.write(data)
 
-    async def _wait(self) -> None:
+    def _wait(self) -> Awaitable[None]:
         if self._failure:
             raise self._failure
         self._expire_in(self._timeout)
         self._waiter = self._loop.create_future()
-        try:
-            await self._waiter
-        finally:
-            self._waiter = None
+        return self._waiter
 
     def _wake(self) -> None:
         if self._waiter is not None and not self._waiter.done():

@@ -196,7 +196,7 @@ def _frame(
     method: str, target: str, headers: Headers, body: bytes | AsyncIterable[bytes]
 ) -> tuple[bytes, bytes | AsyncIterable[bytes]]:
     """The request's head, and its body as it goes on the wire."""
-    lines = [f"{method} {target} HTTP/1.1", *[f"{name}: {value}" for name, value in headers]]
+    lines = [f"{method} {target} HTTP/1.1", *map(": ".join, headers)]
     has_body = body or method in ("PUT", "POST")
     if has_body and not any(name.lower() == "content-length" for name, _ in headers):
         if isinstance(body, bytes):

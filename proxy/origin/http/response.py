@@ -1,10 +1,11 @@
 """One response, put together from a connection's bytes. No I/O."""
 
 import ctypes
+import re
 
 import httptools
 
-from proxy.origin.protocol import Chunk
+from proxy.origin.protocol import Chunk, Headers
 
 RawHeaders = list[tuple[bytes, bytes]]
 
@@ -12,6 +13,13 @@ RawHeaders = list[tuple[bytes, bytes]]
 _MAX_HEAD_BYTES = 2**17
 # How far a download runs ahead of its reader. Fills are the cheaper for taking this much at once.
 READ_AHEAD_BYTES = 2**21
+# Less than this is not worth a buffer of its own.
+_LEAST_ROOM = READ_AHEAD_BYTES // 4
+_NO_ROOM = memoryview(b"")
+
+# A header's name and value, in a head that the parser has found well formed. Taking them from its
+# callbacks costs more.
+_HEADER = re.compile(r"\r\n([^:]*):[ \t]*([^\r]*[^\r \t]|)")
 
 # `bytearray(n)` fills itself with zeros, which is a sixteenth of a large download's work. No byte
 # of such a buffer is handed on before it has been received into.
@@ -30,22 +38,25 @@ class Response:
     def __init__(self, method: str) -> None:
         self.method = method
         self.status = 0  # until the head has come
-        self.raw_headers: RawHeaders = []
+        self.headers: Headers = ()
         self.length: int | None = None  # as Content-Length states it
         self.complete = False
         self.reusable = False  # whether the connection may carry another exchange
         self.buffered = 0
-        self._by_name: dict[bytes, bytes] = {}
+        self._by_name: dict[str, str] = {}
         self._head = b""
         self._chunks: list[Chunk] = []
-        self._room = memoryview(b"")  # for a long body to be received into, which saves two copies
+        self._room = _NO_ROOM  # for a long body to be received into, which saves two copies
         self._room_used = 0
         self._remaining: int | None = None
         self._chunked: _ChunkedBody | None = None
 
+    @property
+    def raw_headers(self) -> RawHeaders:
+        return [(n.encode(), text.encode(errors="surrogateescape")) for n, text in self.headers]
+
     def header(self, name: str) -> str | None:
-        value = self._by_name.get(name.lower().encode())
-        return None if value is None else value.decode(errors="surrogateescape")
+        return self._by_name.get(name.lower())
 
     def take(self) -> Chunk:
         """The first of what has come of the body, and has not been taken yet."""
@@ -54,11 +65,20 @@ class Response:
         self.buffered -= len(chunk)
         return chunk
 
+    def take_whole(self) -> bytes | None:
+        """The body, if all of its stated length has come and none of it has been taken."""
+        if self.buffered != self.length or self._room_used:
+            return None
+        body = b"".join(self._chunks)
+        self._chunks, self.buffered = [], 0
+        return body
+
     def room(self) -> memoryview | None:
         """Where to put the connection's next bytes, if they need not go through `feed`."""
         if self._room_used == len(self._room):
-            self._close_room()
-            if self.complete or (self._remaining or 0) < READ_AHEAD_BYTES // 4:
+            if self._room_used:
+                self._close_room()
+            if self.complete or (self._remaining or 0) < _LEAST_ROOM:
                 return None
             self._room = memoryview(_unzeroed(None, min(self._remaining or 0, READ_AHEAD_BYTES)))
         return self._room[self._room_used :]
@@ -102,24 +122,22 @@ class Response:
             if (status := parser.get_status_code()) < 100:
                 raise MalformedResponseError
             if status >= 200:  # the others only precede the answer
+                self.status = status
                 self._begin_body(head, parser)
             elif status == 100:
                 self.continued = True
         return rest
 
     def _begin_body(self, head: bytes, parser: httptools.HttpResponseParser) -> None:
-        self.status = parser.get_status_code()
-        # The parser has found the lines well formed. Taking them from its callbacks costs more.
-        lines = [line.partition(b":") for line in head.split(b"\r\n")[1:]]
-        self.raw_headers = [(name, value.strip(b" \t")) for name, _, value in lines]
-        by_name = self._by_name = {name.lower(): value for name, value in self.raw_headers}
-        if length := by_name.get(b"content-length"):
+        self.headers = _HEADER.findall(head.decode("utf-8", "surrogateescape"))
+        by_name = self._by_name = {name.lower(): value for name, value in self.headers}
+        if length := by_name.get("content-length"):
             self.length = int(length)
-        closes = b"close" in by_name.get(b"connection", b"").lower()
+        closes = "close" in by_name.get("connection", "").lower()
         self.reusable = parser.get_http_version() == "1.1" and not closes
         if self.method == "HEAD" or self.status in (204, 304) or self.length == 0:
             self.complete = True
-        elif b"chunked" in by_name.get(b"transfer-encoding", b"").lower():
+        elif "chunked" in by_name.get("transfer-encoding", "").lower():
             self._chunked = _ChunkedBody(head)
         else:
             self._remaining = self.length

@@ -1,5 +1,6 @@
 """Gets a request answered: in the bucket's region, with live credentials, with retries."""
 
+from collections.abc import Awaitable
 from contextlib import closing, suppress
 
 from proxy.config.settings import OriginSettings
@@ -42,12 +43,14 @@ class Client:
         may_move = may_renew = True
         was_resent = False
         while True:
-            region = self._regions.get(request.bucket) or identity.region
+            known = self._regions.get(request.bucket)
+            region = known or identity.region
             style = self.endpoint.style
             reply = await self._persist(request, identity, region)
             was_resent = reply.was_resent = was_resent or reply.was_resent
             if reply.status < 300:
-                self._regions.put(request.bucket, region)
+                if not known:
+                    self._regions.put(request.bucket, region)
                 return reply
             self.endpoint.note_refusal(reply.code)
             # None of these refusals has had any effect, so even a POST may be sent again.
@@ -79,7 +82,7 @@ class Client:
         retries = None  # made only after a failure, which most requests never have
         while True:
             try:
-                reply = await self._attempt(request, identity, region, pooled=pooled)
+                reply = Reply(await self._exchange(request, identity, region, pooled=pooled))
             except ExchangeError as error:
                 if pooled and error.hung_up:
                     # Not counted as a retry. The pool's other connections may be as stale.
@@ -91,6 +94,8 @@ class Client:
                     raise
                 await retries.pause()
                 continue
+            if reply.status >= 300:
+                await _read_refusal(reply)
             reply.was_resent = retries is not None or pooled != request.idempotent
             if reply.status < 400 or reply.status == 404:
                 policy.note_answer()
@@ -102,28 +107,15 @@ class Client:
             reply.close()
             await retries.pause()
 
-    async def _exchange(
+    def _exchange(
         self, request: Request, identity: Identity, region: str, *, pooled: bool
-    ) -> Exchange:
+    ) -> Awaitable[Exchange]:
         target = self.endpoint.target(request.bucket, request.key, region)
         headers = request.signed_headers(target, identity.credentials, region)
         path = f"{target.path}?{request.query}" if request.query else target.path
-        return await self._pool.send(
+        return self._pool.send(
             request.method, target.peer, path, headers, request.body, pooled=pooled
         )
-
-    async def _attempt(
-        self, request: Request, identity: Identity, region: str, *, pooled: bool
-    ) -> Reply:
-        reply = Reply(await self._exchange(request, identity, region, pooled=pooled))
-        if reply.status >= 300:
-            try:
-                with suppress(BrokenBodyError):  # the status stands without the body
-                    await reply.peek()
-            except BaseException:
-                reply.close()
-                raise
-        return reply
 
     async def _has_moved(
         self, request: Request, reply: Reply, identity: Identity, region: str
@@ -160,3 +152,12 @@ class Client:
             if renewed != identity:
                 return renewed
         return None
+
+
+async def _read_refusal(reply: Reply) -> None:
+    try:
+        with suppress(BrokenBodyError):  # the status stands without the body
+            await reply.peek()
+    except BaseException:
+        reply.close()
+        raise

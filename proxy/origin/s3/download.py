@@ -13,9 +13,9 @@ _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-(-1|[0-9]{1,19})/([0-9]{1,19}|
 
 class S3Download:
     def __init__(self, reply: Reply, size: int, asked: ByteRange | None) -> None:
-        whole = Span(0, size)
-        self.span = _content_range(reply)[0] if reply.status == 206 else whole
+        self.span = whole = Span(0, size)
         if reply.status == 206:
+            self.span = _content_range(reply)[0]
             _check_span(self.span, asked.within(size) if asked else whole, size, reply.length)
         self.info: ObjectInfo = reply.describe(size, whole=self.span == whole)
         self._reply = reply
@@ -31,6 +31,12 @@ class S3Download:
         if self._remaining < 0 or (open_ended and await self._reply.read()):
             raise bad_gateway("The origin sent more bytes than it says the object has.")
         return data
+
+    def take_whole(self) -> bytes | None:
+        body = self._reply.take_whole() if self._remaining == self._reply.length else None
+        if body is not None:
+            self._remaining = 0
+        return body
 
     def close(self) -> None:
         self._reply.close()

@@ -1,9 +1,11 @@
 """Which headers pass through the proxy, and what an origin's headers say of an object."""
 
-import base64
+import binascii
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
+from itertools import compress
+from operator import itemgetter
 
 from proxy.errors import RequestError
 from proxy.freshness.normalise import from_headers
@@ -49,6 +51,7 @@ _PER_EXCHANGE = _HOP_BY_HOP | {
 _PER_EXCHANGE_PREFIXES = ("access-control-", "x-ratelimit-")
 _CHECKSUM_PREFIXES = ("x-amz-checksum-", "content-md5")
 _DIGEST_HEADERS = {f"x-amz-checksum-{name}": name for name in DIGEST_SIZES} | {"content-md5": "md5"}
+_ALL_DIGEST_HEADERS = frozenset({"x-goog-hash", *_DIGEST_HEADERS})
 _MULTIPART_ETAG = re.compile(r'[0-9a-fA-F]{32}-[0-9]+"?$')
 # Meant for the proxy, or set afresh for the origin.
 _CLIENTS_OWN = frozenset(
@@ -70,6 +73,8 @@ _ON_ERRORS = frozenset(
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0a-\x1f\x7f]")
 # How `decode` keeps a byte that is not UTF-8. The index cannot hold one among an object's facts.
 _RAW_BYTE = re.compile("[\ud800-\udfff]")
+
+_name = itemgetter(0)
 
 
 def decode(raw: Iterable[tuple[bytes, bytes]]) -> Headers:
@@ -100,37 +105,47 @@ def for_error(headers: Headers) -> dict[str, str]:
 
 
 def describe(raw: RawHeaders, size: int, *, whole: bool = True) -> ObjectInfo:
+    return object_info(decode(raw), size, whole=whole)
+
+
+def object_info(headers: Headers, size: int, *, whole: bool = True) -> ObjectInfo:
     """The object that an answer is about. A partial answer's checksums may be of that part."""
-    return _describe(tuple([pair for pair in raw if _lasts(pair[0], whole)]), size)
+    lasting = _which_last(tuple(map(_name, headers)), whole)
+    return _object_info(tuple(compress(headers, lasting)), size)
 
 
 @lru_cache(maxsize=1024)  # an object that is validated often is described alike each time
-def _describe(raw: tuple[tuple[bytes, bytes], ...], size: int) -> ObjectInfo:
-    kept = decode(raw)
+def _object_info(headers: tuple[tuple[str, str], ...], size: int) -> ObjectInfo:
+    kept = list(headers)
     by_name = {name.lower(): value for name, value in kept}
     if "connection" in by_name:
         kept = end_to_end(kept)
     pin = strong_etag(by_name.get("etag"))
-    texts = {
-        name: value if value.isascii() else value.encode(errors="backslashreplace").decode()
-        for name, value in by_name.items()
-    }
+    texts = by_name
+    if not "".join(by_name.values()).isascii():
+        texts = {
+            name: text.encode(errors="backslashreplace").decode() for name, text in by_name.items()
+        }
     return ObjectInfo(from_headers(size, texts), kept, _digests(by_name), pin)
 
 
-@lru_cache(maxsize=512)
-def _lasts(raw_name: bytes, whole: bool) -> bool:
-    """Whether a header tells of the object, and not only of this exchange."""
-    name = raw_name.decode("latin-1").lower()
+@lru_cache(maxsize=64)  # an origin sends the same names time after time
+def _which_last(names: tuple[str, ...], whole: bool) -> list[bool]:
+    """For each header, whether it tells of the object, and not only of this exchange."""
     unwanted = _PER_EXCHANGE_PREFIXES if whole else _PER_EXCHANGE_PREFIXES + _CHECKSUM_PREFIXES
     # Connection stays for now, since it names other headers to drop.
-    return name == "connection" or not (name in _PER_EXCHANGE or name.startswith(unwanted))
+    return [
+        name == "connection" or not (name in _PER_EXCHANGE or name.startswith(unwanted))
+        for name in map(str.lower, names)
+    ]
 
 
 def strong_etag(etag: str | None) -> str | None:
     """The ETag, if If-Match can hold an origin to it."""
     if not etag or not etag.strip('"') or etag.startswith("W/"):
         return None
+    if etag.isprintable():
+        return etag
     return None if _CONTROL_CHARACTER.search(etag) or _RAW_BYTE.search(etag) else etag
 
 
@@ -138,7 +153,7 @@ def _digests(headers: Mapping[str, str]) -> list[Digest]:
     digests = []
     for algorithm, value in _whole_checksums(headers):
         try:
-            digest = base64.b64decode(value, validate=True)
+            digest = binascii.a2b_base64(value, strict_mode=True)
         except ValueError:  # as for a composite one, which ends in `-PARTS`
             continue
         if len(digest) == DIGEST_SIZES.get(algorithm):
@@ -147,13 +162,13 @@ def _digests(headers: Mapping[str, str]) -> list[Digest]:
 
 
 def _whole_checksums(headers: Mapping[str, str]) -> Iterator[tuple[str, str]]:
-    for name, value in headers.items():
+    for name in filter(_ALL_DIGEST_HEADERS.__contains__, headers):
         if name == "x-goog-hash":
-            for part in value.split(","):
+            for part in headers[name].split(","):
                 algorithm, _, encoded = part.strip().partition("=")
                 yield algorithm, encoded
-        elif name in _DIGEST_HEADERS and not _may_be_composite(_DIGEST_HEADERS[name], headers):
-            yield _DIGEST_HEADERS[name], value
+        elif not _may_be_composite(_DIGEST_HEADERS[name], headers):
+            yield _DIGEST_HEADERS[name], headers[name]
 
 
 def _may_be_composite(algorithm: str, headers: Mapping[str, str]) -> bool:

@@ -157,11 +157,17 @@ class S3Origin:
             headers.append(("If-Match", pin))
         if fresh:
             headers.append(_NO_CACHE)
+        paused_until = self._no_checksums_until.get(ref.bucket)
+        asks = self._asks_for_checksums and not (paused_until and time.monotonic() < paused_until)
+        if asks:
+            headers.append(_CHECKSUM_MODE)
         query = ref.version_id and f"versionId={encode_component(ref.version_id)}"
         request = Request(
             method, ref.bucket, ref.key, query, headers, accept_encoding=self._accept_encoding
         )
-        reply = await self._send_for_checksums(request)
+        reply = await self._client.send(request)
+        if asks and reply.status == 403:
+            reply = await self._retry_without_checksums(request, reply)
         if reply.length is None and request.accept_encoding != "gzip" and _was_inflated(reply):
             # This is GCS, which compresses nothing itself. So gzip gets every object as stored.
             reply.close()
@@ -173,17 +179,13 @@ class S3Origin:
             raise ObjectChangedError if changed else reply.error()
         return reply
 
-    async def _send_for_checksums(self, request: Request) -> Reply:
-        """Ask for checksums too, unless that takes a KMS permission that we turn out to lack."""
-        paused_until = self._no_checksums_until.get(request.bucket)
-        if not self._asks_for_checksums or (paused_until and time.monotonic() < paused_until):
-            return await self._client.send(request)
-        asking = request._replace(headers=[*request.headers, _CHECKSUM_MODE])
-        reply = await self._client.send(asking)
-        if reply.status != 403 or not (reply.code or "KMS").startswith(("AccessDenied", "KMS")):
+    async def _retry_without_checksums(self, request: Request, reply: Reply) -> Reply:
+        """Asking for checksums may take a KMS permission that we lack. `reply` is the refusal."""
+        if not (reply.code or "KMS").startswith(("AccessDenied", "KMS")):
             return reply
         reply.close()
-        plain = await self._client.send(request)
+        headers = [header for header in request.headers if header != _CHECKSUM_MODE]
+        plain = await self._client.send(request._replace(headers=headers))
         encryption = plain.header("x-amz-server-side-encryption") or ""
         if plain.status >= 300 or not encryption.startswith("aws:kms"):
             plain.close()

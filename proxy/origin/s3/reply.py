@@ -54,10 +54,10 @@ class Reply:
 
     @property
     def headers(self) -> Headers:
-        return headers.decode(self._response.raw_headers)
+        return self._response.headers
 
     def describe(self, size: int, *, whole: bool = True) -> ObjectInfo:
-        return headers.describe(self._response.raw_headers, size, whole=whole)
+        return headers.object_info(self._response.headers, size, whole=whole)
 
     def header(self, name: str) -> str | None:
         return self._response.header(name)
@@ -98,6 +98,9 @@ class Reply:
             data, self._peeked = self._peeked, b""
             return data
         return await self._exchange.read()
+
+    def take_whole(self) -> bytes | None:
+        return self._response.take_whole()
 
     async def __aiter__(self) -> AsyncIterator[Chunk]:
         while data := await self.read():

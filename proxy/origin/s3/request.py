@@ -3,6 +3,7 @@
 import re
 import time
 from collections.abc import AsyncIterable
+from functools import lru_cache
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -73,23 +74,27 @@ class Request(NamedTuple):
         self, target: Target, credentials: sigv4.Credentials | None, region: str
     ) -> Headers:
         """Every header to send."""
-        host = ("Host", target.host)
-        headers = [host, ("Accept-Encoding", self.accept_encoding), *self.headers]
+        headers = [("Host", target.host), ("Accept-Encoding", self.accept_encoding), *self.headers]
         if credentials is None:
             if self.body:
                 headers.append(("x-amz-content-sha256", self.payload_hash))
             return headers
-        covered = [item for item in self.headers if item[0].lower().startswith(_SIGNED_HEADERS)]
-        return headers + sigv4.sign(
-            self.method,
-            target.path,
-            self.query,
-            [host, *covered],
-            self.payload_hash,
-            credentials=credentials,
-            region=region,
-            timestamp=sigv4.format_timestamp(int(time.time())),
-        )
+        signer = _signer(tuple(headers), self.payload_hash, credentials, region, int(time.time()))
+        return headers + signer.sign(self.method, target.path, self.query)
+
+
+@lru_cache(maxsize=16)  # within a second, reads of whole objects differ only in their paths
+def _signer(
+    headers: tuple[tuple[str, str], ...],
+    payload_hash: str,
+    credentials: sigv4.Credentials,
+    region: str,
+    second: int,
+) -> sigv4.Signer:
+    host, *others = headers
+    covered = [item for item in others if item[0].lower().startswith(_SIGNED_HEADERS)]
+    timestamp = sigv4.format_timestamp(second)
+    return sigv4.Signer([host, *covered], payload_hash, credentials, region, timestamp)
 
 
 def _payload_hash(claimed: str, body: bytes | AsyncIterable[bytes]) -> str:
