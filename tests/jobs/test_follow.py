@@ -129,6 +129,24 @@ def test_skipped_keys_do_not_clog_the_window(world, jobs):
     assert reach(jobs, job_id, place=60)["follow"]["unread"] >= 22
 
 
+def test_readers_that_jump_again_and_again_do_not_waste_a_window_each_time(world, jobs):
+    size = 4096
+    keys = dataset(world, 500, size=size)
+    job_id = jobs.start("prefetch", keys=keys, follow=True, window=64 * (size + 64))
+    reach(jobs, job_id, lead=64)
+    for place in (100, 200, 300):
+        for key in keys[place : place + 16]:
+            assert world.get(key).body == body_of(key, size)
+        reach(jobs, job_id, place=place + 16, lead=16)
+    assert len(fetched(world)) == 64 + 2 * 3 * 16
+
+    # Once they keep to the order, the window grows back.
+    for place in range(316, 364):
+        wait_until(lambda key=keys[place]: key in jobs.cached(), "the next key is fetched")
+        assert world.get(keys[place]).served == ("HIT", body_of(keys[place], size))
+    reach(jobs, job_id, place=364, lead=64)
+
+
 def test_a_reader_with_an_order_of_its_own_wastes_at_most_a_window(world, jobs):
     keys = dataset(world, 300)
     job_id = follow(jobs, keys)

@@ -145,8 +145,8 @@ class FollowJob:
                 await found.close()
             else:
                 self._run.skip(found.position - self._order.position)
-                self._window.clear()
-                self._window.place, self._read_at = found.position, time.monotonic()
+                self._window.jump(found.position, self._strays_in_a_row)
+                self._read_at = time.monotonic()
                 self._strays_in_a_row = 0
                 passed, self._order = self._order, found
                 await passed.close()
@@ -166,7 +166,7 @@ class FollowJob:
         for _ in range(width):
             if self._order.is_over or window.fetching >= width:
                 return False
-            if len(window) >= most_keys or not window.has_room(limit):
+            if not window.has_room(limit, most_keys):
                 if window.give_up_one(limit, most_keys, now):
                     continue
                 return False

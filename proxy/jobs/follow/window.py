@@ -2,6 +2,10 @@
 
 A key enters the window when its fetch begins, and leaves once it has been read. Readers run out of
 order, so a key that they have passed is not given up until its room is needed.
+
+Each read pays for giving up one key. Keys that were given up unpaid, when the readers jumped, go on
+taking room until reads have paid for them. So however readers stray, the job never fetches more
+than one window beyond twice what they read.
 """
 
 from collections import OrderedDict, deque
@@ -50,9 +54,7 @@ class Window:
         self._cost = 0
         self._guess = 0.0
         self._sizes_known = 0
-        # Each read pays for giving up one key. So a reader that has an order of its own, and only
-        # chances on our keys, cannot drive the window through the dataset.
-        self._may_give_up = 0
+        self._credit = 0  # how many keys may be given up; below zero, how many are unpaid
 
     def __len__(self) -> int:
         return len(self._waiting) + len(self._begun)
@@ -60,11 +62,13 @@ class Window:
     def __contains__(self, name: int) -> bool:
         return name in self._by_name
 
-    def has_room(self, limit: int) -> bool:
+    def has_room(self, limit: int, most_keys: int) -> bool:
         """Whether another fetch may begin. An object larger than `limit` gets in alone."""
         if self.fetching > _GUESSES_PER_SIZE * self._sizes_known:
             return False
-        return not self or self._cost + (self.fetching + 1) * self._guess <= limit
+        unpaid = max(-self._credit, 0)
+        cost = self._cost + (self.fetching + unpaid + 1) * self._guess
+        return not self or (cost <= limit and len(self) + unpaid < most_keys)
 
     def enter(self, item: Item) -> None:
         self._by_name.setdefault(item.name, deque()).append(item)
@@ -91,7 +95,7 @@ class Window:
         if item in self._waiting:
             del self._waiting[item]
             self._count_lead(item, -1)
-            self._may_give_up = min(self._may_give_up + 1, len(self) + 1)
+            self._credit = min(self._credit + 1, len(self) + 1)
         self._begun[item] = None
         self._begun.move_to_end(item)
         item.read_bytes += max(length, 0)
@@ -119,8 +123,8 @@ class Window:
             self._leave(paused)
             return True
         passed = next(iter(self._waiting), None)
-        if self._may_give_up and passed and passed.position < self.place:
-            self._may_give_up -= 1
+        if self._credit > 0 and passed and passed.position < self.place:
+            self._credit -= 1
             self._leave(passed)
             return True
         return False
@@ -132,6 +136,12 @@ class Window:
         return 2 * ahead >= max(len(self), 1) and (
             2 * self._cost >= limit or ahead >= most_keys / 2
         )
+
+    def jump(self, place: int, reads: int) -> None:
+        """Give up every key, since the readers have been found by so many reads further on."""
+        self._credit = min(self._credit + reads - len(self._waiting), 0)
+        self.clear()
+        self.place = place
 
     def clear(self) -> None:
         for item in [*self._waiting, *self._begun]:
