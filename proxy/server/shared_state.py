@@ -36,7 +36,7 @@ def open_shared_state(settings: Settings) -> Iterator[SharedState]:
     address = settings.server.monitor_listen
     with (
         monitor_listener(address) if address else contextlib.nullcontext() as monitor,
-        contextlib.closing(Volume(settings.cache)) as volume,
+        contextlib.closing(Volume(settings.cache, is_shared=settings.server.workers > 1)) as volume,
         contextlib.closing(ConfiguredSnapshots(settings.snapshots)) as snapshots,
     ):
         counters = Counters(settings.server.workers)

@@ -36,7 +36,8 @@ _DISK_SHARE = 0.8
 
 
 class Volume:
-    def __init__(self, settings: CacheSettings) -> None:
+    def __init__(self, settings: CacheSettings, *, is_shared: bool = True) -> None:
+        """`is_shared` says whether several workers may use it."""
         self.settings = settings
         self.shared = Shared()
         self.recency = Recency()
@@ -55,7 +56,7 @@ class Volume:
             self.snapshots = Snapshots(directory, self.shared)
             self.validity = Validity(self.shared, self.records)
             self.crash_token = held.enter_context(closing(CrashToken(directory.root)))
-            self.locks = held.enter_context(closing(Locks()))
+            self.locks = held.enter_context(closing(Locks(are_shared=is_shared)))
             try:
                 self.properties, pins = (
                     held.enter_context(closing(DurableFile(directory, path)))

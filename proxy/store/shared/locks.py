@@ -53,7 +53,9 @@ def block_region(entry_id: int, blocks: range) -> Region:
 
 
 class Locks:
-    def __init__(self) -> None:
+    def __init__(self, *, are_shared: bool = True) -> None:
+        """A lone worker would be granted every lock, so it need not ask the kernel for them."""
+        self.are_shared = are_shared
         self._file = os.memfd_create("warmget-locks")
         self._index_among_threads = threading.Lock()
 
@@ -63,13 +65,13 @@ class Locks:
     def take(self, region: Region) -> bool:
         """Lock the region, unless another worker holds any of it."""
         try:
-            fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB, region.length, region.start)
+            self._lock(fcntl.LOCK_EX | fcntl.LOCK_NB, region)
         except (BlockingIOError, PermissionError):
             return False
         return True
 
     def release(self, region: Region) -> None:
-        fcntl.lockf(self._file, fcntl.LOCK_UN, region.length, region.start)
+        self._lock(fcntl.LOCK_UN, region)
 
     @asynccontextmanager
     async def holding(self, region: Region) -> AsyncIterator[None]:
@@ -94,8 +96,12 @@ class Locks:
     def holding_index(self) -> Iterator[None]:
         """Block the calling thread until it may write. SQLite's own wait sleeps far too long."""
         with self._index_among_threads:
-            fcntl.lockf(self._file, fcntl.LOCK_EX, INDEX.length, INDEX.start)
+            self._lock(fcntl.LOCK_EX, INDEX)
             try:
                 yield
             finally:
                 self.release(INDEX)
+
+    def _lock(self, command: int, region: Region) -> None:
+        if self.are_shared:
+            fcntl.lockf(self._file, command, region.length, region.start)
