@@ -12,14 +12,14 @@ from proxy.errors import DiskError
 from proxy.origin.ranges import Span
 from proxy.store.blocks import BlockReader, DamagedBlockError
 from proxy.store.disk.files import BlockFile, Extent, Piece
-from proxy.store.disk.health import DISK_FAILURES, Health
+from proxy.store.disk.health import Health
 from proxy.store.disk.threads import DiskThreads
-from proxy.store.eviction.prefetched import Prefetched
+from proxy.store.eviction.prefetched import Prefetched, Staging
 from proxy.store.index import changes, space, superseding
 from proxy.store.index.catalog import SMALL_BODY, Catalog
 from proxy.store.index.changes import OriginReport
 from proxy.store.index.lookahead import Lookahead
-from proxy.store.index.transaction import Transaction, UnfinishedError
+from proxy.store.index.transaction import Transaction
 from proxy.store.index.victims import VictimSearch
 from proxy.store.index.writer import Writer
 from proxy.store.model import write_fence
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _KEYS_A_CHANGE = 64
-_BLOCK_WRITERS = 8
+_MOST_BLOCK_WRITERS = 8
 
 
 class Store:
@@ -43,8 +43,10 @@ class Store:
         self.catalog = Catalog(volume, self.health)
         self.blocks = BlockReader(volume.files)
         self.lookahead = Lookahead(volume)
-        self.block_writers = DiskThreads(_BLOCK_WRITERS, "disk-writer", niceness=0)
-        self._writer = Writer(volume)
+        # Their work is hashing and copying, so more threads than cores only spoil the CPU's caches.
+        writers = min(len(os.sched_getaffinity(0)), _MOST_BLOCK_WRITERS)
+        self.block_writers = DiskThreads(writers, "disk-writer", niceness=0)
+        self._writer = Writer(volume, self.health)
 
     async def close(self) -> None:
         hot = list(self.catalog.hot_ids())
@@ -68,13 +70,7 @@ class Store:
 
     async def change(self, change: Callable[[Transaction], T], *, urgent: bool = True) -> T:
         """Run a function in a transaction, or in as many as it takes. Raises `DiskError`."""
-        while True:
-            try:
-                return await self._writer.submit(change, urgent=urgent)
-            except UnfinishedError:
-                urgent = True
-            except DISK_FAILURES as error:
-                raise self.health.failed(error) from error
+        return await self._writer.submit(change, urgent=urgent)
 
     async def insert(
         self,
@@ -105,7 +101,8 @@ class Store:
             if old is not None and old.checked_at <= report.sent_at:
                 await self.supersede(old)
             return None
-        if prefetched and isinstance(content, bytes):  # keep it from displacing hot entries
+        # What is not about to be read is kept from displacing hot entries.
+        if prefetched and not isinstance(prefetched, Staging) and isinstance(content, bytes):
             row, stamp = inserted
             return Entry(report.ref, row, self.volume.shared.slot(report.ref), stamp)
         entry = self.catalog.adopt(report.ref, *inserted)
@@ -113,6 +110,18 @@ class Store:
             entry.sound[:] = b"\1" * len(entry.sound)
             entry.body = content if entry.size <= SMALL_BODY else None
         return entry
+
+    def insert_later(
+        self, report: OriginReport, content: bytes, offset: int
+    ) -> asyncio.Future[object]:
+        """Cache a whole object that has no copy yet, in a commit that it shares with others.
+
+        It does not become hot: one among many cold reads is seldom read again soon.
+        """
+        claim = space.Claim(report.ref, None, offset)
+        return self._writer.submit(
+            lambda transaction: changes.insert(transaction, report, content, claim), urgent=False
+        )
 
     async def open_for_fill(
         self, entry: Entry, blocks: range, prefetched: Prefetched | None = None

@@ -28,18 +28,23 @@ class Traffic:
         self.cells = self.tally.cells
         metrics = (REQUESTS, FETCHED_BYTES, VALIDATIONS, CHANGES)
         self._labels = {series[1] for series in self.tally.places if series[0] in metrics}
+        remembered = lru_cache(maxsize=2**12)
+        self._served_places = remembered(self._places)
+        self._fetched_place = remembered(
+            lambda bucket: self.tally.place(FETCHED_BYTES, self._label(bucket))
+        )
         # The cells of a bucket's hits and of their bytes, for the lane to add to by itself.
-        self.hit_places: Callable[[str], tuple[int, int]] = lru_cache(maxsize=2**12)(
+        self.hit_places: Callable[[str], tuple[int, int]] = remembered(
             lambda bucket: self._places(bucket, Outcome.HIT)
         )
 
     def served(self, bucket: str, outcome: Outcome, length: int) -> None:
-        requests, served_bytes = self._places(bucket, outcome)
+        requests, served_bytes = self._served_places(bucket, outcome)
         self.cells[requests] += 1
         self.cells[served_bytes] += length
 
     def fetched(self, bucket: str, length: int) -> None:
-        self.tally.add((FETCHED_BYTES, self._label(bucket)), length)
+        self.cells[self._fetched_place(bucket)] += length
 
     def validated(self, bucket: str, reason: str) -> None:
         self.tally.add((VALIDATIONS, self._label(bucket), reason))

@@ -50,6 +50,12 @@ class RemoteVersion(NamedTuple):
             return Verifier(self.facts.digests)
         return None
 
+    def verify(self, content: bytes) -> None:
+        """Check all of the object at once. Raises `ChecksumError`."""
+        if verifier := self.verifier(Span(0, len(content))):
+            verifier.update(content)
+            verifier.verify()
+
 
 class ResumableDownload:
     def __init__(self, remote: RemoteVersion, span: Span, download: Download | None = None) -> None:
@@ -103,8 +109,17 @@ class ResumableDownload:
                 return chunk
         return b""
 
+    async def read_all(self) -> bytes:
+        """All of a download that has just begun."""
+        chunks: list[Chunk] = [self._take_whole() or b""]
+        while self.position < self.stop:
+            chunks.append(await self.read())
+        return b"".join(chunks)
+
     async def read_all_within(self, seconds: float) -> bytes | None:
         """All of a download that has just begun, if it comes soon. Otherwise nothing is taken."""
+        if (whole := self._take_whole()) is not None:
+            return whole
         chunks = []
         try:
             async with asyncio.timeout(seconds):
@@ -116,6 +131,14 @@ class ResumableDownload:
         self.position = self.stop
         return b"".join(chunks)
 
+    def _take_whole(self) -> bytes | None:
+        """A small body tends to come with its head, and then needs no waiting and no timer."""
+        whole = self._download.take_whole() if self._download else None
+        if whole is not None:
+            self._note_arrival(len(whole))
+            self.position = self.stop
+        return whole
+
     async def _receive(self) -> Chunk:
         download = self._download or await self.open()
         if download.span.start > self.position:
@@ -123,10 +146,13 @@ class ResumableDownload:
         chunk = await download.read()
         if not chunk:
             raise BrokenBodyError("The origin sent less than it was asked for.")
-        self._arrived += len(chunk)
-        bucket = self.remote.request.bucket
-        bucket.traffic.fetched(bucket.name, len(chunk))
+        self._note_arrival(len(chunk))
         return chunk
+
+    def _note_arrival(self, length: int) -> None:
+        self._arrived += length
+        bucket = self.remote.request.bucket
+        bucket.traffic.fetched(bucket.name, length)
 
     async def _back_off(self, error: BrokenBodyError) -> None:
         self.close()

@@ -6,14 +6,16 @@ Those who waited then look in the cache again, and judge what they find like any
 """
 
 import asyncio
-import contextlib
-from collections.abc import AsyncIterator, Coroutine
+import logging
+from collections.abc import Awaitable
+from contextlib import AbstractAsyncContextManager
 from typing import Any, TypeVar
 
-from proxy.cache.tasks import Tasks
-from proxy.errors import OriginError
+from proxy.errors import DiskError, OriginError
 from proxy.origin.protocol import ObjectRef
-from proxy.store.shared.locks import POLL_SECONDS, Locks, name_region
+from proxy.store.shared.locks import POLL_SECONDS, Locks, Region, name_region
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -26,40 +28,24 @@ _MAX_DEFERRED_STORES = 128
 class SingleFlight:
     def __init__(self, locks: Locks) -> None:
         self._locks = locks
-        self._loop = asyncio.get_running_loop()
-        # Each ends with the origin's failure, if it was one that every waiter would meet too.
-        self._local: dict[ObjectRef, asyncio.Future[OriginError | None]] = {}
-        self._deferred: set[ObjectRef] = set()
-        self._deferred_stores = Tasks()
+        self._flights: dict[ObjectRef, _Flight] = {}
+        self._deferred: dict[asyncio.Future[Any], _Flight] = {}  # by the store that each awaits
 
     async def close(self) -> None:
-        await self._deferred_stores.finish()
+        if self._deferred:
+            await asyncio.wait(self._deferred)
 
     async def join(self, ref: ObjectRef) -> bool:
         """Wait for this worker's cold GET. Returns False, at once, if there is none."""
-        flight = self._local.get(ref)
+        flight = self._flights.get(ref)
         if flight is None:
             return False
-        if failure := await asyncio.shield(flight):
-            raise failure.with_traceback(None)
+        await flight.wait()
         return True
 
-    @contextlib.asynccontextmanager
-    async def lead(self, ref: ObjectRef) -> AsyncIterator[None]:
+    def lead(self, ref: ObjectRef) -> AbstractAsyncContextManager[None]:
         """Enter right after `join` returns False. Another worker may store the object meanwhile."""
-        self._local[ref] = self._loop.create_future()
-        failure = None
-        try:
-            region, deadline = name_region(ref), self._loop.time() + _TIMEOUT_SECONDS
-            while not self._locks.take(region) and self._loop.time() < deadline:  # noqa: ASYNC110
-                await asyncio.sleep(POLL_SECONDS)
-            yield
-        except OriginError as error:
-            failure = error if error.status >= 500 else None
-            raise
-        finally:
-            if ref not in self._deferred:
-                self._end(ref, failure)
+        return _Flight(ref, self._flights, self._locks)
 
     @property
     def may_store_later(self) -> bool:
@@ -68,22 +54,23 @@ class SingleFlight:
         With many cold GETs at once, waiting for the disk would make readers queue behind each
         commit. A lone GET waits only briefly, and its client then finds the object in the cache.
         """
-        return len(self._local) > 1 and len(self._deferred) < _MAX_DEFERRED_STORES
+        return len(self._flights) > 1 and len(self._deferred) < _MAX_DEFERRED_STORES
 
-    def store_later(self, ref: ObjectRef, storing: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+    def store_later(self, ref: ObjectRef, storing: Awaitable[T]) -> asyncio.Future[T]:
         """Let the leader return now, while other readers keep waiting until `storing` is done."""
-        self._deferred.add(ref)
-        task = self._deferred_stores.start(storing)
-        task.add_done_callback(lambda _: self._end(ref, None))
-        return task
+        stored = asyncio.ensure_future(storing)
+        flight = self._deferred[stored] = self._flights[ref]
+        flight.is_deferred = True
+        stored.add_done_callback(self._on_stored)
+        return stored
 
     async def wait_until_stored(self, ref: ObjectRef) -> None:
-        if ref in self._deferred:
-            await self.join(ref)
+        if (flight := self._flights.get(ref)) and flight.is_deferred:
+            await flight.wait()
 
     def is_under_way(self, ref: ObjectRef) -> bool:
         """Whether any worker's cold GET may still be about to claim the blocks of its entry."""
-        if ref in self._local:
+        if ref in self._flights:
             return True
         region = name_region(ref)
         if not self._locks.take(region):
@@ -91,7 +78,55 @@ class SingleFlight:
         self._locks.release(region)
         return False
 
-    def _end(self, ref: ObjectRef, failure: OriginError | None) -> None:
-        self._locks.release(name_region(ref))
-        self._deferred.discard(ref)
-        self._local.pop(ref).set_result(failure)
+    def _on_stored(self, stored: asyncio.Future[Any]) -> None:
+        self._deferred.pop(stored).end()
+        failure = None if stored.cancelled() else stored.exception()
+        if failure and not isinstance(failure, DiskError):  # which has been reported
+            log.error("an object could not be stored", exc_info=failure)
+
+
+class _Flight:
+    __slots__ = ("_ended", "_failure", "_flights", "_locks", "_ref", "_region", "is_deferred")
+
+    def __init__(self, ref: ObjectRef, flights: "dict[ObjectRef, _Flight]", locks: Locks) -> None:
+        self.is_deferred = False  # if so, it outlasts its leader
+        self._ref = ref
+        self._flights = flights
+        self._locks = locks
+        self._region = name_region(ref) if locks.are_shared else None
+        self._ended: asyncio.Event | None = None  # made for the first reader who waits
+        self._failure: OriginError | None = None  # one that every waiter would meet too
+
+    async def __aenter__(self) -> None:
+        self._flights[self._ref] = self
+        if self._region and not self._locks.take(self._region):
+            try:
+                await self._outwait_other_worker(self._region)
+            except BaseException:
+                self.end()
+                raise
+
+    async def __aexit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if not self.is_deferred:
+            if isinstance(error, OriginError) and error.status >= 500 and self._ended:
+                self._failure = error
+            self.end()
+
+    async def wait(self) -> None:
+        self._ended = self._ended or asyncio.Event()
+        await self._ended.wait()
+        if self._failure:
+            raise self._failure.with_traceback(None)
+
+    def end(self) -> None:
+        if self._region:
+            self._locks.release(self._region)
+        del self._flights[self._ref]
+        if self._ended:
+            self._ended.set()
+
+    async def _outwait_other_worker(self, region: Region) -> None:
+        now = asyncio.get_running_loop().time
+        deadline = now() + _TIMEOUT_SECONDS
+        while not self._locks.take(region) and now() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(POLL_SECONDS)

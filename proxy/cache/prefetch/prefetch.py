@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import closing
 from enum import StrEnum
 from functools import partial
 from typing import NamedTuple
@@ -9,7 +10,6 @@ from typing import NamedTuple
 import msgspec
 
 from proxy.cache.buckets.buckets import Bucket
-from proxy.cache.download.passthrough import Passthrough
 from proxy.cache.download.resumable import RemoteVersion, ResumableDownload
 from proxy.cache.prefetch.completion import Completion
 from proxy.cache.prefetch.pace import Pace
@@ -23,7 +23,6 @@ from proxy.cache.validation.validator import Validator
 from proxy.errors import DiskError, NotFoundError, ObjectChangedError, S3Error
 from proxy.freshness.decision import Serve, decide
 from proxy.origin.protocol import ObjectRef
-from proxy.origin.ranges import Span
 from proxy.store import reservation
 from proxy.store.eviction.prefetched import Prefetched, Staging
 from proxy.store.index.changes import OriginReport
@@ -241,18 +240,12 @@ class Prefetch:
         self, report: OriginReport, stream: ResumableDownload
     ) -> Awaitable[Entry | None]:
         """Download a small object, and leave it to be stored with others."""
-        passthrough = Passthrough(stream.aim(Span(0, report.description.size)))
-        content = bytearray()
-        try:
-            while passthrough.covers(len(content)):
-                content += await passthrough.read(len(content))
-        finally:
-            passthrough.close()
+        with closing(stream):
+            content = await stream.read_all()
+        stream.remote.verify(content)
         # Storing in a batch is cheaper, but it would delay readers for milliseconds.
         alone = self._pace.has_readers() and not self._pace.is_urgent
-        storing = self._store.insert(
-            report, bytes(content), urgent=alone, prefetched=self.prefetched
-        )
+        storing = self._store.insert(report, content, urgent=alone, prefetched=self.prefetched)
         return self._flights.store_later(report.ref, storing)
 
     async def _insert(

@@ -1,7 +1,5 @@
 """A cold GET: one request to the origin, which tells what the object is and starts its bytes."""
 
-from functools import partial
-
 from proxy.cache.download.passthrough import Passthrough
 from proxy.cache.download.resumable import RemoteVersion, ResumableDownload
 from proxy.cache.outcome import Outcome
@@ -104,9 +102,7 @@ class ColdGet:
         is_small = size <= SMALL_BYTES and coming.length == size
         if is_small and (content := await stream.read_all_within(_SMALL_WAIT_SECONDS)) is not None:
             stream.close()
-            if verifier := stream.remote.verifier(coming):
-                verifier.update(content)
-                verifier.verify()
+            stream.remote.verify(content)
             return HeldBody(content, span), await self._keep_whole(report, content, span.start)
 
         blocks = whole_blocks(coming, size, self._block_size)
@@ -119,10 +115,11 @@ class ColdGet:
         return body, Outcome.MISS
 
     async def _keep_whole(self, report: OriginReport, content: bytes, offset: int) -> Outcome:
-        flights = self._context.flights
-        insert = partial(self._store.insert, report, content, offset=offset)
+        store, flights = self._store, self._context.flights
         # A copy that is out of date must be gone before anyone has seen the new version.
-        if flights.may_store_later and self._store.catalog.lookup(report.ref) is None:
-            flights.store_later(report.ref, insert(urgent=False))
-            return Outcome.BYPASS if self._store.health.degraded else Outcome.MISS
-        return Outcome.MISS if await insert() else Outcome.BYPASS
+        may_wait = flights.may_store_later and store.catalog.lookup(report.ref) is None
+        if may_wait and not store.health.degraded:
+            flights.store_later(report.ref, store.insert_later(report, content, offset))
+            return Outcome.MISS
+        entry = await store.insert(report, content, offset=offset)
+        return Outcome.MISS if entry else Outcome.BYPASS

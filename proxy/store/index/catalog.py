@@ -6,6 +6,8 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from time import perf_counter
 
+import msgspec
+
 from proxy.origin.protocol import ObjectRef
 from proxy.store.disk.health import DISK_FAILURES, Health
 from proxy.store.disk.waits import DiskWaits
@@ -32,6 +34,13 @@ _MAX_ABSENT = 4096
 _HOT_GAP = 2**12
 
 _SELECT = f"SELECT {COLUMNS} FROM entries WHERE {BY_NAME}"
+
+
+class _Absence(msgspec.Struct, gc=False):
+    """The stamp under which an object was not found."""
+
+    slot: int
+    stamp: int
 
 
 def select_row(connection: Connection, ref: ObjectRef, waits: DiskWaits) -> Row | None:
@@ -64,7 +73,7 @@ class Catalog:
         self._hot_bytes = 0
         self._is_full = False
         self._admission_cycle = itertools.cycle(range(ONE_IN))
-        self._absent: dict[ObjectRef, int] = {}  # with the stamp under which each was not found
+        self._absent: dict[ObjectRef, _Absence] = {}
 
     def close(self) -> None:
         self.connection.close()
@@ -78,10 +87,10 @@ class Catalog:
         known = self._hot.get(ref)
         if known is not None and self._validity.is_current(known):
             return known
+        if (absence := self._absent.get(ref)) and self._validity.is_current(absence):
+            return None
         slot = self._shared.slot(ref)
         stamp = self._validity.stamp_in(slot)
-        if self._absent.get(ref) == stamp:
-            return None
         try:
             row = select_row(self.connection, ref, self._waits)
             if known is not None:
@@ -99,7 +108,7 @@ class Catalog:
             return None
         if len(self._absent) >= _MAX_ABSENT:
             self._absent.clear()
-        self._absent[ref] = stamp
+        self._absent[ref] = _Absence(slot, stamp)
         return None
 
     def small_record(self, ref: ObjectRef) -> SmallRecord | None:

@@ -1,7 +1,7 @@
 """The changes that can be made to entries. Each runs on the writer's thread, in a transaction."""
 
 from array import array
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from proxy.origin.protocol import ObjectRef
@@ -13,6 +13,7 @@ from proxy.store.model import block_sums, write_fence
 from proxy.store.model.block_sums import ABSENT, RESERVED, BlockEditor
 from proxy.store.model.description import Description
 from proxy.store.model.entry import BY_NAME, Entry, Row, block_sum, seal
+from proxy.store.small.records import SmallRecord, may_have_record
 
 _DROP_BATCH = space.SLICE
 # Entries that have no bytes yet evict nothing, unless their rows come to more than this. The part
@@ -71,7 +72,8 @@ def insert(
         needed = -_EMPTY_ENTRIES_BYTES
     else:
         view, starts = memoryview(content), range(0, size, block_size)
-        sums = array("Q", [block_sum(view[at : at + block_size]) for at in starts]).tobytes()
+        digests = [block_sum(view[at : at + block_size]) for at in starts]
+        sums = array("Q", digests).tobytes()
         stored, needed = size, space.disk_cost(size)
     if not space.make_room(transaction, needed, claim):
         return None
@@ -94,7 +96,11 @@ def insert(
         file.write(0, content)
     else:
         file.set_length(size)
-    return row, transaction.changed(ref, row)
+    stamp = transaction.changed(ref)
+    if stored and volume.records.are_kept and may_have_record(ref, size, block_size):
+        record = SmallRecord.from_parts(ref, row[0], digests[0], source, checks, description)
+        transaction.known_records[ref] = record
+    return row, stamp
 
 
 def reserve(transaction: Transaction, entry: Entry, wanted: range, claim: space.Claim) -> bool:
@@ -103,7 +109,7 @@ def reserve(transaction: Transaction, entry: Entry, wanted: range, claim: space.
     if editor is None:
         return False
     absent = [block for block in wanted if editor.get(block) == ABSENT]
-    cost = sum(_block_cost(entry, block) for block in absent)
+    _, cost = _length_and_cost(entry, absent)
     if absent and not space.make_room(transaction, cost, claim):
         return False
     _save(transaction, entry, editor, dict.fromkeys(absent, RESERVED))
@@ -166,6 +172,7 @@ def record_write(
     volume.crash_token.attest(transaction.db)
     limit = write_fence.row_limit(volume.log_budget)
     write_fence.record(transaction.db, volume.shared, write, until, limit)
+    transaction.has_doubts = None
     drop_written(transaction, write, progress)
 
 
@@ -211,7 +218,9 @@ def _doubt(transaction: Transaction, report: OriginReport) -> int:
     """Whether a write or a listing has overtaken the report's request, and which."""
     ref, _, description, sent_at, _ = report
     volume = transaction.volume
-    if write_fence.covers(transaction.db, volume.shared, ref, sent_at):
+    if transaction.has_doubts is None:
+        transaction.has_doubts = write_fence.has_rows(transaction.db)
+    if write_fence.covers(transaction.db, volume.shared, ref, sent_at, transaction.has_doubts):
         return write_fence.BY_WRITE
     if ref.key and volume.observed.may_contradict(ref, description.facts.attributes, sent_at):
         return write_fence.BY_LISTING
@@ -235,8 +244,19 @@ def _remove_older(transaction: Transaction, report: OriginReport, claim: space.C
     return True
 
 
-def _block_cost(entry: Entry, block: int) -> int:
-    return space.disk_cost(entry.span(range(block, block + 1)).length) - space.NAME_COST
+def _length_and_cost(entry: Entry, blocks: Collection[int]) -> tuple[int, int]:
+    """The bytes in these blocks, and what they take on disk. Only the last block is short."""
+    last, rest = divmod(entry.size, entry.block_size)
+    is_short = last in blocks
+    whole = len(blocks) - is_short
+    cost = whole * space.rounded_up(entry.block_size) + is_short * space.rounded_up(rest)
+    return whole * entry.block_size + is_short * rest, cost
+
+
+def _stored_and_charge(entry: Entry, states: Mapping[int, int]) -> tuple[int, int]:
+    stored, _ = _length_and_cost(entry, [n for n, state in states.items() if state > RESERVED])
+    _, charge = _length_and_cost(entry, [n for n, state in states.items() if state != ABSENT])
+    return stored, charge
 
 
 def _editor(transaction: Transaction, entry: Entry) -> BlockEditor | None:
@@ -247,13 +267,10 @@ def _editor(transaction: Transaction, entry: Entry) -> BlockEditor | None:
 def _save(
     transaction: Transaction, entry: Entry, editor: BlockEditor, states: Mapping[int, int]
 ) -> None:
-    stored = charge = 0
-    for block, state in states.items():
-        before, length = editor.get(block), entry.span(range(block, block + 1)).length
-        stored += ((state > RESERVED) - (before > RESERVED)) * length
-        charge += ((state != ABSENT) - (before != ABSENT)) * _block_cost(entry, block)
+    stored, charge = _stored_and_charge(entry, states)
+    was_stored, was_charged = _stored_and_charge(entry, {n: editor.get(n) for n in states})
     transaction.db.execute(
         "UPDATE entries SET sums = ?, stored = stored + ?, charge = charge + ? WHERE id = ?",
-        (editor.save(states), stored, charge, entry.id),
+        (editor.save(states), stored - was_stored, charge - was_charged, entry.id),
     )
     transaction.changed(entry.ref)

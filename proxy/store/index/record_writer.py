@@ -15,7 +15,7 @@ from proxy.store.disk.health import DISK_FAILURES
 from proxy.store.index import space
 from proxy.store.index.transaction import Transaction
 from proxy.store.model.entry import BY_NAME, COLUMNS, DamagedRowError, Entry, Row
-from proxy.store.small.records import MAX_OBJECT_BYTES, SmallRecord
+from proxy.store.small.records import SmallRecord, may_have_record
 from proxy.store.volume import Volume
 
 # With fewer entries, all are hot or the whole index is in memory, so records gain nothing.
@@ -44,11 +44,13 @@ def post_changed(transaction: Transaction) -> None:
     """Call it after the commit, and before the index's lock is let go."""
     if transaction.volume.records.are_kept and transaction.changed_refs:
         with contextlib.suppress(*DISK_FAILURES):
-            rows: list[Row] = []
+            records: list[SmallRecord] = []
             for ref in transaction.changed_refs:
-                row = transaction.known_rows.get(ref)
-                rows += [row + ref] if row else transaction.db.execute(_ROW_BY_NAME, ref)
-            _post(transaction, rows)
+                if ref not in transaction.known_records:
+                    records += _records_of(transaction.db.execute(_ROW_BY_NAME, ref))
+                elif record := transaction.known_records[ref]:
+                    records.append(record)
+            _post(transaction, records)
 
 
 def count_entries(transaction: Transaction) -> None:
@@ -82,12 +84,11 @@ def _step(transaction: Transaction) -> None:
         records.clear()
     with contextlib.suppress(*DISK_FAILURES):
         rows = transaction.db.execute(_NEXT_ROWS, (records.unposted_below,)).fetchall()
-        if _post(transaction, rows):
+        if _post(transaction, list(_records_of(rows))):
             records.unposted_below = rows[-1][0] if rows else 0
 
 
-def _post(transaction: Transaction, rows: Iterable[Row]) -> bool:
-    records = list(_records_of(rows))
+def _post(transaction: Transaction, records: list[SmallRecord]) -> bool:
     return not records or transaction.volume.records.post(records, space.free_room(transaction))
 
 
@@ -97,6 +98,5 @@ def _records_of(rows: Iterable[Row]) -> Iterator[SmallRecord]:
             entry = Entry(ObjectRef(*row[-3:]), row[:-3], slot=0, stamp=0)
         except DamagedRowError:
             continue  # a read of it will say so
-        is_small = len(entry.sums) == 1 and entry.size <= MAX_OBJECT_BYTES
-        if is_small and entry.has(0) and not entry.ref.version_id:
+        if may_have_record(entry.ref, entry.size, entry.block_size) and entry.has(0):
             yield SmallRecord.of(entry)

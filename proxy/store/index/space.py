@@ -1,6 +1,7 @@
 """Keeping to the cache's size: what things cost on disk, who is let in, and eviction."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 from proxy.origin.protocol import ObjectRef
 from proxy.store.eviction.prefetched import Prefetched, Staging
@@ -28,7 +29,7 @@ _DISK_MARGIN, _MAX_DISK_MARGIN = 1 / 16, 2**28
 _FULL_SHARE = 1 / 4
 
 
-@dataclass(slots=True)
+@dataclass
 class Claim:
     """Who wants room. It keeps its state if the change takes several transactions."""
 
@@ -38,15 +39,20 @@ class Claim:
     entry_id: int = 0  # or else the entry that is to grow, which is not evicted
     by_right: bool = False  # the policy has no say
     is_admitted: bool = False
-    victims: VictimSearch = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.victims = VictimSearch(self.entry_id, self.prefetched)
+    @cached_property
+    def victims(self) -> VictimSearch:
+        return VictimSearch(self.entry_id, self.prefetched)
 
 
 def disk_cost(length: int) -> int:
     """What a file takes on disk that holds this many bytes."""
-    return -(-length // _DISK_BLOCK) * _DISK_BLOCK + NAME_COST
+    return rounded_up(length) + NAME_COST
+
+
+def rounded_up(length: int) -> int:
+    """To whole blocks of the disk."""
+    return -(-length // _DISK_BLOCK) * _DISK_BLOCK
 
 
 def admit(transaction: Transaction, needed: int, claim: Claim) -> bool:
@@ -105,9 +111,9 @@ def free_room(transaction: Transaction) -> int:
     """What is left of the cache's size, or of the disk if that is less. It may be negative."""
     volume = transaction.volume
     others = volume.shared.job_bytes_in_all() + volume.shared.cells[Cell.SNAPSHOTS_SIZE]
-    taken = _used(transaction) + _index_size(transaction) + others
+    taken = transaction.count(_used) + _index_size(transaction) + others
     left = volume.settings.size - taken - volume.log_budget - _FIXED_COST
-    free = volume.free_disk_space()
+    free = transaction.count(_free_on_disk)
     margin = volume.log_budget + min(int((taken + free) * _DISK_MARGIN), _MAX_DISK_MARGIN)
     if free - margin >= left:
         return left
@@ -158,8 +164,10 @@ def _fits_staged(transaction: Transaction, needed: int, claim: Claim, staging: S
 
 def _fits_prefetch(transaction: Transaction, needed: int, own: Prefetched) -> bool:
     spare = _spare_room(transaction)
-    room = spare + _used(transaction)
-    left = max(spare, room - _pinned(transaction) - own.charge) - sum(own.promised.copy().values())
+    room = spare + transaction.count(_used)
+    left = max(spare, room - transaction.count(_pinned) - own.charge) - sum(
+        own.promised.copy().values()
+    )
     if left < needed <= room and left < _FULL_SHARE * room:
         own.is_full = True
     return needed <= left
@@ -168,11 +176,11 @@ def _fits_prefetch(transaction: Transaction, needed: int, own: Prefetched) -> bo
 def _most_to_be_had(transaction: Transaction, spare: int) -> int:
     """The free room, were everything evicted that may be."""
     query = "SELECT charge FROM entries WHERE id = ? AND NOT pinned"
-    (kept,) = transaction.db.execute(query, (spare,)).fetchone() or (0,)
-    pinned = _pinned(transaction)
+    (kept,) = (spare and transaction.db.execute(query, (spare,)).fetchone()) or (0,)
+    pinned = transaction.count(_pinned)
     # The index shrinks with its entries. What pinned ones would keep of it is not known.
     index = 0 if pinned else max(_index_size(transaction) - 2 * _FIXED_COST, 0)
-    return _spare_room(transaction) + _used(transaction) + index - pinned - int(kept)
+    return _spare_room(transaction) + transaction.count(_used) + index - pinned - int(kept)
 
 
 def _reclaim_records(transaction: Transaction) -> int:
@@ -180,6 +188,7 @@ def _reclaim_records(transaction: Transaction) -> int:
     records, before = transaction.volume.records, transaction.volume.records.size
     if records.is_wasteful(transaction.volume.settings.size):
         records.clear()
+        transaction.forget_counts()
     return before - records.size
 
 
@@ -203,6 +212,13 @@ def _pinned(transaction: Transaction) -> int:
     return int(transaction.db.execute("SELECT total(charge) FROM pinned_usage").fetchone()[0])
 
 
+def _pages(transaction: Transaction) -> int:
+    return int(transaction.db.execute("PRAGMA page_count").fetchone()[0])
+
+
+def _free_on_disk(transaction: Transaction) -> int:
+    return transaction.volume.free_disk_space()
+
+
 def _index_size(transaction: Transaction) -> int:
-    (pages,) = transaction.db.execute("PRAGMA page_count").fetchone()
-    return int(pages) * schema.PAGE_SIZE + transaction.volume.records.size
+    return transaction.count(_pages) * schema.PAGE_SIZE + transaction.volume.records.size

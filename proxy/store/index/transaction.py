@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Iterator
 
 from proxy.origin.protocol import ObjectRef
 from proxy.store.disk.files import FOLDER_BITS, BlockFile
-from proxy.store.model.entry import Row
+from proxy.store.small.records import SmallRecord
 from proxy.store.volume import Volume
 
 # Changes that queue up share a commit, up to this many, so that no worker keeps the lock long.
@@ -29,8 +29,12 @@ class Transaction:
         self.id: int = next(_ids)
         self.db = db
         self.volume = volume
-        self.known_rows: dict[ObjectRef, Row | None] = {}
+        # What changed objects' small-object records are to be, where that is known with no query.
+        self.known_records: dict[ObjectRef, SmallRecord | None] = {}
+        self.has_doubts: bool | None = None  # whether the write fence has rows, once that is known
         self.sure_room = 0  # bytes that are free for certain, with no need to count again
+        self._answers: dict[Callable[[Transaction], int], int] = {}
+        self._answered_at = -1  # by the connection's count of changed rows
         self._changed: dict[ObjectRef, int] = {}
         self._created: list[int] = []
         self._has_savepoint = False
@@ -38,17 +42,25 @@ class Transaction:
         self._folders_to_prune: set[int] = set()
         self._callbacks: list[Callable[[], None]] = []
 
-    def changed(self, ref: ObjectRef, row: Row | None = None) -> int:
-        """Have every worker read this object's row again. Returns the stamp that will say so.
-
-        `row` is the row as it now is, if the caller has it.
-        """
+    def changed(self, ref: ObjectRef) -> int:
+        """Have every worker read this object's row again. Returns the stamp that will say so."""
         self.volume.shared.slot(ref)  # a name that cannot be stamped must fail now, and not later
         stamp = self.volume.validity.before_commit(ref)
         self._changed.pop(ref, None)  # of two changes in one slot, the later must be stamped last
         self._changed[ref] = stamp
-        self.known_rows[ref] = row
+        self.known_records.pop(ref, None)
         return stamp
+
+    def count(self, question: "Callable[[Transaction], int]") -> int:
+        """The answer, which is worked out again only once a row has changed."""
+        if self._answered_at != self.db.total_changes:
+            self._answers, self._answered_at = {}, self.db.total_changes
+        if question not in self._answers:
+            self._answers[question] = question(self)
+        return self._answers[question]
+
+    def forget_counts(self) -> None:
+        self._answered_at = -1
 
     @property
     def changed_refs(self) -> Collection[ObjectRef]:
@@ -67,6 +79,8 @@ class Transaction:
         self.volume.files.delete(entry_id, charges[0][0] if charges else 0)
         self._folders_to_prune.add(entry_id >> FOLDER_BITS)
         self.changed(ref)
+        if charges:  # at worst, a copy that has since taken the name goes without a record
+            self.known_records[ref] = None
 
     def delete_where(self, condition: str, *values: object, most: int = -1) -> int:
         query = f"SELECT id, bucket, key, version_id FROM entries WHERE {condition} LIMIT ?"
@@ -87,6 +101,7 @@ class Transaction:
         finally:
             for ref, stamp in self._changed.items():
                 self.volume.validity.after_commit(ref, stamp)
+        self.forget_counts()  # the commit gives pages back
         for folder in self._folders_to_prune:
             self.volume.files.prune(folder)
         for callback in self._callbacks:
@@ -102,8 +117,10 @@ class Transaction:
     def undo_to_savepoint(self) -> None:
         """A file that was deleted since then stays so, and its row is a miss."""
         self.db.execute("ROLLBACK TO change")
-        self.known_rows.clear()
+        self.known_records.clear()
+        self.has_doubts = None
         self.sure_room = 0
+        self.forget_counts()
         created, callbacks = self._savepoint
         self._delete_created(created)
         del self._callbacks[callbacks:]

@@ -5,8 +5,8 @@ Every write and every cold read of every worker waits for its turn here. So ther
 - Isolated. Changes that queue up share a commit, but one that raises is undone and fails alone.
   Only a failure of the transaction itself fails them all.
 - Bounded. No change does work that grows with the size of the cache or of an object. One that has
-  more to do than `space.SLICE` entries raises `UnfinishedError`: what it did is kept, and
-  `Store.change` submits it again behind whatever has queued up meanwhile.
+  more to do than `space.SLICE` entries raises `UnfinishedError`: what it did is kept, and it is
+  made again behind whatever has queued up meanwhile.
 - Charged. Whatever a change puts on the disk is counted against the cache's size before it is
   written, and is given back by the change that removes it. Room is taken as bytes arrive
   (`store/reservation.py`), so a download that fails evicts nothing.
@@ -17,8 +17,11 @@ import queue
 import sqlite3
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
+import msgspec
+
+from proxy.store.disk.health import DISK_FAILURES, Health
 from proxy.store.index.record_writer import post_changed
 from proxy.store.index.transaction import MOST_CHANGES, Transaction, UnfinishedError
 from proxy.store.shared.memory import Cell
@@ -33,7 +36,7 @@ _LINGER_SECONDS = 0.01
 _Outcome = tuple[Any, Exception | None]
 
 
-class _Job(NamedTuple):
+class _Job(msgspec.Struct):
     change: Callable[[Transaction], Any]
     future: asyncio.Future[Any]
 
@@ -77,8 +80,9 @@ class Connection:
 
 
 class Writer:
-    def __init__(self, volume: Volume) -> None:
+    def __init__(self, volume: Volume, health: Health | None = None) -> None:
         self._volume = volume
+        self._health = health or Health(volume.shared)
         self.connection = Connection(volume)
         self._loop = asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
@@ -89,7 +93,7 @@ class Writer:
     def submit(
         self, change: Callable[[Transaction], T], *, urgent: bool = True
     ) -> asyncio.Future[T]:
-        """Changes are made in order, even if the future is cancelled."""
+        """Changes are made in order, even if the future is cancelled. It may raise `DiskError`."""
         future: asyncio.Future[T] = self._loop.create_future()
         self._gathered.append(_Job(change, future))
         if urgent or len(self._gathered) >= MOST_CHANGES:
@@ -130,7 +134,23 @@ class Writer:
         except Exception as error:
             self.connection.close_if_stuck()
             outcomes = [(None, error)] * len(batch)
-        self._loop.call_soon_threadsafe(_settle, batch, outcomes)
+        self._loop.call_soon_threadsafe(self._settle, batch, outcomes)
+
+    def _settle(self, batch: list[_Job], outcomes: list[_Outcome]) -> None:
+        for job, (result, error) in zip(batch, outcomes, strict=True):
+            if job.future.done():
+                continue
+            if error is None:
+                job.future.set_result(result)
+            elif isinstance(error, UnfinishedError):
+                self._gathered.append(job)
+                self._hand_over()
+            elif isinstance(error, DISK_FAILURES):
+                failure = self._health.failed(error)
+                failure.__cause__ = error
+                job.future.set_exception(failure)
+            else:
+                job.future.set_exception(error)
 
 
 def _apply(transaction: Transaction, job: _Job, *, is_alone: bool) -> _Outcome:
@@ -146,13 +166,3 @@ def _apply(transaction: Transaction, job: _Job, *, is_alone: bool) -> _Outcome:
             raise
         transaction.undo_to_savepoint()
         return None, error
-
-
-def _settle(batch: list[_Job], outcomes: list[_Outcome]) -> None:
-    for job, (result, error) in zip(batch, outcomes, strict=True):
-        if job.future.done():
-            continue
-        if error is None:
-            job.future.set_result(result)
-        else:
-            job.future.set_exception(error)

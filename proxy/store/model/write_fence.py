@@ -67,10 +67,18 @@ def record(db: sqlite3.Connection, shared: Shared, write: Write, until: int, lim
     db.executemany(_ADD_ROW, rows)
 
 
-def covers(db: sqlite3.Connection, shared: Shared, ref: ObjectRef, sent_at: int) -> bool:
+def has_rows(db: sqlite3.Connection) -> bool:
+    return db.execute("SELECT 1 FROM doubts LIMIT 1").fetchone() is not None
+
+
+def covers(
+    db: sqlite3.Connection, shared: Shared, ref: ObjectRef, sent_at: int, may_have_rows: bool = True
+) -> bool:
     """Whether a write may have overtaken a request that was sent at `sent_at`."""
     if sent_at < shared.now() - _MEMORY_NS or shared.last_write_end(ref) >= sent_at:
         return True
+    if not may_have_rows:
+        return False
     query = "SELECT 1 FROM doubts WHERE bucket IN (?, '') AND key IN (?, '') AND until >= ?"
     return db.execute(query, (ref.bucket, _hashed(ref.key), sent_at)).fetchone() is not None
 

@@ -18,6 +18,7 @@ from xxhash import xxh3_64_digest, xxh3_64_intdigest
 from proxy.counters import shared_integers
 from proxy.origin.protocol import ObjectRef
 from proxy.store.disk.files import read_into
+from proxy.store.model.description import Description
 from proxy.store.model.entry import Entry
 from proxy.store.small import record_file
 
@@ -61,18 +62,42 @@ class SmallRecord(msgspec.Struct, array_like=True, gc=False):
 
     @staticmethod
     def of(entry: Entry) -> "SmallRecord":
-        identity = _name(entry.ref), entry.id, entry.size, entry.sums[0], entry.source
-        history = entry.checked_at, bool(entry.fresh), bool(entry.doubted)
+        checks = entry.checked_at, entry.fresh, entry.doubted
+        return SmallRecord.from_parts(
+            entry.ref, entry.id, entry.sums[0], entry.source, checks, entry
+        )
+
+    @staticmethod
+    def from_parts(
+        ref: ObjectRef,
+        entry_id: int,
+        block_sum: int,
+        source: str,
+        checks: tuple[int, int, int],
+        description: Description,
+    ) -> "SmallRecord":
+        checked_at, fresh, doubted = checks
         return SmallRecord(
-            *identity,
-            *history,
-            entry.lines,
-            entry.whole_lines,
-            entry.checksum_lines,
-            entry.facts.attributes.etag,
+            _name(ref),
+            entry_id,
+            description.size,
+            block_sum,
+            source,
+            checked_at,
+            bool(fresh),
+            bool(doubted),
+            description.lines,
+            description.whole_lines,
+            description.checksum_lines,
+            description.facts.attributes.etag,
         )
 
 
+def may_have_record(ref: ObjectRef, size: int, block_size: int) -> bool:
+    return 0 < size <= min(block_size, MAX_OBJECT_BYTES) and not ref.version_id
+
+
+_encode = msgspec.msgpack.encode
 _decode = msgspec.msgpack.Decoder(SmallRecord).decode
 
 
@@ -148,12 +173,10 @@ class SmallRecords:
         """Raises `BlockingIOError` if there is one, but it could not be read into the buffer."""
         if ref.version_id or not self._cells[_Cell.ARE_KEPT]:
             return None
-        place, tag = _locate(name := _name(ref))
-        slot, last = self._table[place], place + _CHOICES - 1
-        while slot >> _TAG_SHIFT != tag:
-            if place == last:
-                return None
-            slot = self._table[place := place + 1]
+        home, tag = _locate(name := _name(ref))
+        slot = self._table[home]
+        if slot >> _TAG_SHIFT != tag and not (slot := self._search(home, tag)):
+            return None
         length = slot & MAX_RECORD_BYTES
         if read_into(self._fd, buffer, slot >> _LENGTH_BITS & _MAX_POSITION, flags) < length:
             raise BlockingIOError
@@ -171,11 +194,10 @@ class SmallRecords:
 
     def post(self, records: Iterable[SmallRecord], room: int) -> bool:
         """Returns False, and posts none, if the disk or `room` is too small. Raises `OSError`."""
-        encoded = ((record.name, msgspec.msgpack.encode(record)) for record in records)
         fitting = {
-            name: content + xxh3_64_digest(content)
-            for name, content in encoded
-            if len(content) + _CHECKSUM_BYTES <= MAX_RECORD_BYTES
+            record.name: content + xxh3_64_digest(content)
+            for record in records
+            if len(content := _encode(record)) + _CHECKSUM_BYTES <= MAX_RECORD_BYTES
         }
         batch, position = b"".join(fitting.values()), self.size
         if not batch:
@@ -204,15 +226,24 @@ class SmallRecords:
     def _point(self, name: str, position: int, length: int) -> None:
         home, tag = _locate(name)
         self._vacate(home, tag)
-        with contextlib.suppress(ValueError):  # its slots are all taken
-            place = home + self._table[home : home + _CHOICES].tolist().index(0)
-            self._table[place] = tag << _TAG_SHIFT | position << _LENGTH_BITS | length
+        if 0 in self._table[home : home + _CHOICES]:
+            slot = tag << _TAG_SHIFT | position << _LENGTH_BITS | length
+            self._table[self._place_of(0, home)] = slot
 
     def _vacate(self, home: int, tag: int) -> None:
-        for place, slot in enumerate(self._table[home : home + _CHOICES].tolist(), home):
+        while slot := self._search(home, tag):
+            self._table[self._place_of(slot, home)] = 0
+            self._cells[_Cell.WITHDRAWN] += slot & MAX_RECORD_BYTES
+
+    def _search(self, home: int, tag: int) -> int:
+        """What the slot with this tag holds; zero if there is none."""
+        for slot in filter(None, self._table[home : home + _CHOICES]):
             if slot >> _TAG_SHIFT == tag:
-                self._table[place] = 0
-                self._cells[_Cell.WITHDRAWN] += slot & MAX_RECORD_BYTES
+                return slot
+        return 0
+
+    def _place_of(self, slot: int, home: int) -> int:
+        return home + self._table[home : home + _CHOICES].tolist().index(slot)
 
 
 def _name(ref: ObjectRef) -> str:
