@@ -10,6 +10,13 @@ from tests.support.scale import SCALE
 from tests.support.seaweed import temporary_bucket
 
 
+@pytest.fixture
+def real_world(make_world, seaweed_client):
+    """On a new bucket, since SeaweedFS goes on listing the folders that other tests emptied."""
+    with temporary_bucket(seaweed_client) as bucket:
+        yield make_world(bucket)
+
+
 def listing(client, operation, page_size=1000, **arguments):
     """The objects and common prefixes, page after page."""
     pages = client.get_paginator(operation).paginate(
