@@ -78,3 +78,31 @@ def test_a_closed_connection_ends_only_a_body_of_no_stated_length(data, complete
 def test_what_is_not_clearly_http_is_refused(data):
     with pytest.raises(MalformedResponseError):
         received(data)
+
+
+@given(cuts=st.lists(st.integers(0), max_size=6))
+def test_a_body_is_taken_whole_only_once_all_of_it_has_come(cuts):
+    response = received(OK + b"Content-Length: 5\r\n\r\nhell", cuts)
+    assert response.take_whole() is None
+    response.feed(b"o")
+    assert (response.take_whole(), response.take()) == (b"hello", b"")
+
+
+def test_a_body_that_has_been_begun_or_has_no_length_is_not_taken_whole():
+    response = received(OK + b"Content-Length: 5\r\n\r\nhe")
+    assert response.take() == b"he"
+    response.feed(b"llo")
+    assert (response.take_whole(), response.take()) == (None, b"llo")
+    assert received(OK + CHUNKED).take_whole() is None
+
+
+def test_header_values_lose_the_blanks_around_them_and_nothing_else():
+    lines = b"A:\t x: y \t\r\nEmpty:\r\nBlank:  \r\nRaw:\xff\xc2\xa0\r\nA: again\r\n"
+    response = received(OK + lines + b"\r\n")
+    assert response.raw_headers == [
+        (b"A", b"x: y"),
+        (b"Empty", b""),
+        (b"Blank", b""),
+        (b"Raw", b"\xff\xc2\xa0"),
+        (b"A", b"again"),
+    ]

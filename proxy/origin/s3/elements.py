@@ -9,7 +9,7 @@ from proxy.origin.protocol import Chunk
 # What the parser raises for a document that is not XML, or whose encoding it does not know.
 XML_ERRORS = (ParseError, ValueError, LookupError)
 
-_SLICE_BYTES = 8192  # some 30 objects of a listing
+_SLICE_BYTES = 4096  # some 15 objects of a listing
 
 
 class ElementReader:

@@ -108,14 +108,18 @@ def describe(raw: RawHeaders, size: int, *, whole: bool = True) -> ObjectInfo:
     return object_info(decode(raw), size, whole=whole)
 
 
-def object_info(headers: Headers, size: int, *, whole: bool = True) -> ObjectInfo:
-    """The object that an answer is about. A partial answer's checksums may be of that part."""
-    lasting = _which_last(tuple(map(_name, headers)), whole)
-    return _object_info(tuple(compress(headers, lasting)), size)
+def object_info(
+    headers: Headers, size: int, *, whole: bool = True, may_recur: bool = False
+) -> ObjectInfo:
+    """The object that an answer is about. A partial answer's checksums may be of that part.
+
+    What `may_recur`, as the HEADs that validate a hot object do, is remembered.
+    """
+    kept = compress(headers, _which_last(tuple(map(_name, headers)), whole))
+    return _recurring_info(tuple(kept), size) if may_recur else _object_info(kept, size)
 
 
-@lru_cache(maxsize=1024)  # an object that is validated often is described alike each time
-def _object_info(headers: tuple[tuple[str, str], ...], size: int) -> ObjectInfo:
+def _object_info(headers: Iterable[tuple[str, str]], size: int) -> ObjectInfo:
     kept = list(headers)
     by_name = {name.lower(): value for name, value in kept}
     if "connection" in by_name:
@@ -127,6 +131,9 @@ def _object_info(headers: tuple[tuple[str, str], ...], size: int) -> ObjectInfo:
             name: text.encode(errors="backslashreplace").decode() for name, text in by_name.items()
         }
     return ObjectInfo(from_headers(size, texts), kept, _digests(by_name), pin)
+
+
+_recurring_info = lru_cache(maxsize=1024)(_object_info)
 
 
 @lru_cache(maxsize=64)  # an origin sends the same names time after time

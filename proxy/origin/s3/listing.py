@@ -19,7 +19,7 @@ from proxy.origin.sorting import in_key_order
 
 # S3 sends empty pages while it steps over delete markers, each with a new token.
 MAX_EMPTY_PAGES = 100_000
-_KEYS_PER_TURN = 128
+_KEYS_PER_TURN = 64
 # SeaweedFS lists folder by folder, so `a/b` comes before `a.txt`. Directory buckets keep no order.
 UNORDERED_SERVER = "SeaweedFS"
 DIRECTORY_BUCKET = "--x-s3"

@@ -57,7 +57,8 @@ class Reply:
         return self._response.headers
 
     def describe(self, size: int, *, whole: bool = True) -> ObjectInfo:
-        return headers.object_info(self._response.headers, size, whole=whole)
+        is_head = self._response.method == "HEAD"
+        return headers.object_info(self._response.headers, size, whole=whole, may_recur=is_head)
 
     def header(self, name: str) -> str | None:
         return self._response.header(name)
