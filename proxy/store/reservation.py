@@ -18,7 +18,7 @@ from proxy.store.model.block_sums import ABSENT, PAGE_BLOCKS
 from proxy.store.model.entry import Entry
 from proxy.store.store import Store
 
-_MOST_AHEAD_BYTES = 2**24
+_MOST_AHEAD_BYTES = 2**25
 
 
 class NoRoomError(DiskError):

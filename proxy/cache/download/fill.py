@@ -72,6 +72,9 @@ class Fill:
         self._readers -= 1
         self._reset_timeout()
 
+    def has_written(self, offset: int) -> bool:
+        return offset < self._written
+
     async def opened(self) -> None:
         """Wait until the origin has agreed to send this version."""
         await self._until(lambda: self._file is not None)
@@ -88,7 +91,7 @@ class Fill:
                 if self._recorded < span.stop:
                     self._record_now.set()
                 return self._recorded >= span.stop
-            return self._written > span.start
+            return self.has_written(span.start)
 
         await self._until(has_come)
         assert self._file is not None

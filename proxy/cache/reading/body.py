@@ -131,8 +131,9 @@ class EntryBody:
             return await self._passthrough.read(rest.start)
         if fill and fill.span.start <= rest.start < fill.span.stop:
             stop = min(rest.stop, fill.span.stop)
+            is_in_memory = not fill.has_written(rest.start)  # it will only just have been written
             extent = await fill.read(Span(rest.start, stop), ends_read=stop == rest.stop)
-            return await self._store.page_in(extent)
+            return extent if is_in_memory else await self._store.page_in(extent)
         self._store.catalog.refresh(entry)
         if entry.has(rest.start // entry.block_size):
             return await self._store.read(entry, self._run(rest), rehash=self._rehash)
