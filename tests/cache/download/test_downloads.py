@@ -46,6 +46,21 @@ def test_concurrent_readers_share_one_download(world):
     assert world.origin.methods == ["GET"]
 
 
+def test_small_objects_that_are_fetched_together_are_each_fetched_once(world):
+    bodies = {f"key-{number}": payload(100 + number) for number in range(12)}
+    for key, body in bodies.items():
+        world.put(key, body)
+    answers = [world.origin.hold_answer(key=key) for key in bodies]
+    readers = [(key, world.begin_get(key)) for key in [*bodies] * 2]
+    for answer in answers:
+        answer.wait_until_reached()
+    world.catch_up()
+    world.origin.heal()
+    assert all(reader.finish().body == bodies[key] for key, reader in readers)
+    assert all(world.get(key).served == ("HIT", body) for key, body in bodies.items())
+    assert world.origin.methods == ["GET"] * len(bodies)
+
+
 def test_a_slow_client_holds_up_no_one(make_world):
     world = make_world(cache={"block_size": 2**20})
     body = world.put("key", payload(24 * 2**20)).body  # more than the sockets' buffers take

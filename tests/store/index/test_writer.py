@@ -77,6 +77,61 @@ async def test_a_large_object_evicts_in_slices_and_lets_other_changes_in(tmp_pat
     assert turns >= 5
 
 
+async def test_deferred_inserts_share_a_commit_and_do_not_become_hot(store):
+    statements = []
+    await store.change(lambda transaction: transaction.db.set_trace_callback(statements.append))
+    statements.clear()
+    await asyncio.gather(
+        *(store.insert_later(report(store, 3, named(n)), b"abc", 0) for n in range(20))
+    )
+    assert statements.count("COMMIT") <= 2
+    assert not list(store.catalog.hot_ids())
+    for number in range(20):
+        assert await store.read(store.catalog.lookup(named(number)), Span(0, 3)) == b"abc"
+
+
+async def test_a_deferred_insert_that_needs_many_evictions_is_finished(tmp_path):
+    async with opened_store(tmp_path, size=2**21, policy="lru") as store:
+        await fill(store, 600)
+        await store.insert_later(report(store, 2**18), bytes(2**18), 0)
+        assert store.catalog.lookup(REF).stored == 2**18
+
+
+async def test_a_deferred_insert_reports_a_failing_disk(store, monkeypatch):
+    def fail(*_):
+        raise OSError("no disk")
+
+    monkeypatch.setattr(Transaction, "create_file", fail)
+    with pytest.raises(DiskError):
+        await store.insert_later(report(store, 3), b"abc", 0)
+    assert store.health.degraded
+    assert store.catalog.lookup(REF) is None
+
+
+async def test_free_room_is_counted_again_after_a_change_and_after_its_undoing(store):
+    def count_around_an_insert(transaction):
+        before = space.free_room(transaction)
+        transaction.begin_savepoint()
+        changes.insert(transaction, report(store, BLOCK), bytes(BLOCK))
+        during = space.free_room(transaction)
+        transaction.undo_to_savepoint()
+        return before - during, before - space.free_room(transaction)
+
+    assert await store.change(count_around_an_insert) == (space.disk_cost(BLOCK), 0)
+
+
+async def test_a_write_fences_an_insert_that_follows_it_in_the_same_transaction(store):
+    def insert_around_a_write(transaction):
+        changes.insert(transaction, report(store, 3, named(0)), b"abc")
+        write = write_fence.Write(1, 0, REF.bucket, [REF.key])
+        changes.record_write(transaction, write, write_fence.FOREVER)
+        changes.insert(transaction, report(store, 3), b"old")
+
+    await store.change(insert_around_a_write)
+    assert not store.catalog.lookup(named(0)).doubted
+    assert store.catalog.lookup(REF).doubted
+
+
 async def test_a_block_of_a_huge_object_writes_one_page(store):
     last = 2**36 // BLOCK - 1
     entry = await store.insert(report(store, 2**36), range(last, last + 1))

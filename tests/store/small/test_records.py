@@ -12,7 +12,7 @@ import pytest
 from proxy.store.index import record_writer, space
 from proxy.store.maintenance.repointing import doubt_buckets
 from proxy.store.model import write_fence
-from proxy.store.small.records import MAX_RECORD_BYTES
+from proxy.store.small.records import MAX_RECORD_BYTES, SmallRecord
 from tests.support.stores import REF, opened_store, report
 from tests.support.waiting import PATIENCE
 
@@ -47,6 +47,11 @@ async def fill(store, refs, size=3):
 async def store(tmp_path):
     async with store_with_records(tmp_path / "cache") as store:
         yield store
+
+
+async def test_a_new_objects_record_is_the_one_that_its_row_would_give(store):
+    await store.insert_later(report(store, 3), b"abc", 0)
+    assert record_of(store) == SmallRecord.of(store.catalog.lookup(REF))
 
 
 async def test_a_small_record_follows_its_row(store):
