@@ -1,8 +1,9 @@
 """The 99th percentile of warm reads at a moderate load while a job runs, beside the same idle."""
 
+import itertools
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -15,11 +16,15 @@ from bench.rounds import Plan, Turn, interleave
 
 # Some 6,000 GETs a second.
 CONNECTIONS, PAUSE_MILLISECONDS = 8, 1
-SECONDS = 1.0
+SECONDS = 2.0
+# wrk prepares its requests first, and a job that sees no reads runs flat out.
+JOB_DELAY_SECONDS = 0.2
 SYNCED = 100_000
 
 
-def beside_a_job(plan: Plan, name: str, request: jobs.Job, seeded: int) -> Iterator[Figure]:
+def beside_a_job(
+    plan: Plan, name: str, requests: Callable[[], Iterator[jobs.Job]], seeded: int
+) -> Iterator[Figure]:
     objects = dataset(4 * KIB, 500)
     cached = dataset(ENDING_SIZE, seeded, folder(seeded))
     with (
@@ -32,14 +37,15 @@ def beside_a_job(plan: Plan, name: str, request: jobs.Job, seeded: int) -> Itera
         for _ in range(2):
             client.read(warmget, objects, connections=32)
 
-        rates = []
+        rates: list[float] = []
+        coming = requests()
 
         def busy_turn() -> Turn:
             machine.touch_page_cache(256 * MIB)
             with ThreadPoolExecutor(1) as pool:
                 reading = pool.submit(load.run, SECONDS)
-                time.sleep(SECONDS / 20)  # the job starts under load, as beside a training run
-                with jobs.running(warmget, request) as job:
+                time.sleep(JOB_DELAY_SECONDS)
+                with jobs.running(warmget, next(coming)) as job:
                     turn = reading.result()
             if not job["done"] + job["skipped"]:
                 raise BenchError(f"the job made no headway: {job}")
@@ -55,17 +61,24 @@ def beside_a_job(plan: Plan, name: str, request: jobs.Job, seeded: int) -> Itera
     )
 
 
+def _prefetches(size: int) -> Iterator[jobs.Job]:
+    """Each is of another folder, so that none has cached objects to skip."""
+    return (jobs.prefetch(size, count) for count in itertools.count(1_000_000))
+
+
+def _syncs() -> Iterator[jobs.Job]:
+    return itertools.repeat(jobs.sync(ENDING_SIZE, SYNCED))
+
+
 CASES = {
     "prefetch": partial(
-        beside_a_job, name="a prefetch", request=jobs.prefetch(128 * KIB, 1_000_000), seeded=0
+        beside_a_job, name="a prefetch", requests=partial(_prefetches, 128 * KIB), seeded=0
     ),
     "small-prefetch": partial(
         beside_a_job,
         name="a prefetch of 4 KiB objects",
-        request=jobs.prefetch(4 * KIB, 1_000_000),
+        requests=partial(_prefetches, 4 * KIB),
         seeded=0,
     ),
-    "sync": partial(
-        beside_a_job, name="a sync", request=jobs.sync(ENDING_SIZE, SYNCED), seeded=SYNCED
-    ),
+    "sync": partial(beside_a_job, name="a sync", requests=_syncs, seeded=SYNCED),
 }
