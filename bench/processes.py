@@ -5,10 +5,11 @@ import re
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import psutil
 
 from bench.boto_requests import CREDENTIALS, REGION
 from bench.checks import BenchError, find_tool
+from bench.machine import LOAD_CORE, SERVER_CORE
 
 _TIMEOUT_SECONDS = 20
 
@@ -131,3 +133,21 @@ def environment() -> dict[str, str]:
         "AWS_DEFAULT_REGION": REGION,
         "AWS_EC2_METADATA_DISABLED": "true",
     }
+
+
+@contextmanager
+def kept_awake() -> Iterator[None]:
+    """Keep both cores from halting, with processes that give way to any other.
+
+    A busy hypervisor can take milliseconds to wake a core, which would drown a latency's tail.
+    """
+    spin = [
+        sys.executable,
+        "-c",
+        f"import os\nwhile os.getppid() == {os.getpid()}: os.sched_yield()",
+    ]
+    with ExitStack() as stack:
+        for core in {SERVER_CORE, LOAD_CORE}:
+            process = stack.enter_context(running(spin, core))
+            os.sched_setscheduler(process.pid, os.SCHED_IDLE, os.sched_param(0))
+        yield

@@ -12,6 +12,7 @@ from bench.checks import BenchError
 from bench.figures import NO_TARGET, Figure, Series, at_most_times
 from bench.listings import folder
 from bench.objects import ENDING_SIZE, KIB, MIB, dataset
+from bench.processes import kept_awake
 from bench.rounds import Plan, Turn, interleave
 
 # Some 6,000 GETs a second.
@@ -28,6 +29,7 @@ def beside_a_job(
     objects = dataset(4 * KIB, 500)
     cached = dataset(ENDING_SIZE, seeded, folder(seeded))
     with (
+        kept_awake(),
         servers.origin(delay=0.02) as origin,
         servers.warmget(origin, plan, cached=cached) as warmget,
         wrk.load(warmget, objects, CONNECTIONS, PAUSE_MILLISECONDS) as load,

@@ -21,9 +21,9 @@ from proxy.store.index.changes import OriginReport
 from proxy.store.index.lookahead import Lookahead
 from proxy.store.index.transaction import Transaction
 from proxy.store.index.victims import VictimSearch
-from proxy.store.index.writer import Writer
+from proxy.store.index.writer import Writer, giving_way
 from proxy.store.model import write_fence
-from proxy.store.model.entry import Entry
+from proxy.store.model.entry import Entry, Row
 from proxy.store.shared.memory import Cell
 from proxy.store.volume import Volume
 
@@ -43,8 +43,9 @@ class Store:
         self.catalog = Catalog(volume, self.health)
         self.blocks = BlockReader(volume.files)
         self.lookahead = Lookahead(volume)
+        self._cores = len(os.sched_getaffinity(0))
         # Their work is hashing and copying, so more threads than cores only spoil the CPU's caches.
-        writers = min(len(os.sched_getaffinity(0)), _MOST_BLOCK_WRITERS)
+        writers = min(self._cores, _MOST_BLOCK_WRITERS)
         self.block_writers = DiskThreads(writers, "disk-writer", niceness=0)
         self._writer = Writer(volume, self.health)
 
@@ -80,20 +81,25 @@ class Store:
         urgent: bool = True,
         prefetched: Prefetched | None = None,
         offset: int = 0,
+        gives_way: bool = False,
     ) -> Entry | None:
         """Cache a version in place of any other, if there is room and the disk works.
 
         `content` is the whole body, or else the blocks that a fill is about to write. `offset`
         is where the client's read starts, which tells the policy a new visit from an old one.
+        `gives_way` is for a job that works beside readers.
         """
         inserted = None
         claim = space.Claim(report.ref, prefetched, offset, by_right=not report.ref.key)
+
+        def insert(transaction: Transaction) -> tuple[Row, int] | None:
+            return changes.insert(transaction, report, content, claim)
+
+        # With more cores the loop does not wait for this one, and other programs would take it.
+        change = giving_way(insert) if gives_way and self._cores == 1 else insert
         try:
             if not self.health.degraded:
-                inserted = await self.change(
-                    lambda txn: changes.insert(txn, report, content, claim),
-                    urgent=urgent,
-                )
+                inserted = await self.change(change, urgent=urgent)
         except DiskError:
             pass
         if inserted is None:

@@ -243,9 +243,13 @@ class Prefetch:
         with closing(stream):
             content = await stream.read_all()
         stream.remote.verify(content)
-        # Storing in a batch is cheaper, but it would delay readers for milliseconds.
-        alone = self._pace.has_readers() and not self._pace.is_urgent
-        storing = self._store.insert(report, content, urgent=alone, prefetched=self.prefetched)
+        storing = self._store.insert(
+            report,
+            content,
+            urgent=False,
+            prefetched=self.prefetched,
+            gives_way=self._pace.has_readers(),
+        )
         return self._flights.store_later(report.ref, storing)
 
     async def _insert(

@@ -13,6 +13,7 @@ Every write and every cold read of every worker waits for its turn here. So ther
 """
 
 import asyncio
+import os
 import queue
 import sqlite3
 import threading
@@ -151,6 +152,21 @@ class Writer:
                 job.future.set_exception(failure)
             else:
                 job.future.set_exception(error)
+
+
+def giving_way(change: Callable[[Transaction], T]) -> Callable[[Transaction], T]:
+    """The same change, around which the thread offers its core to the event loop.
+
+    A hit then waits for one change at most, and not for the milliseconds that a batch takes.
+    """
+
+    def make(transaction: Transaction) -> T:
+        os.sched_yield()
+        result = change(transaction)
+        os.sched_yield()
+        return result
+
+    return make
 
 
 def _apply(transaction: Transaction, job: _Job, *, is_alone: bool) -> _Outcome:

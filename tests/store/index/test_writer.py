@@ -1,6 +1,7 @@
 """The writer's contract: changes are isolated, bounded and charged."""
 
 import asyncio
+import os
 import sqlite3
 from collections import Counter
 
@@ -106,6 +107,16 @@ async def test_a_deferred_insert_reports_a_failing_disk(store, monkeypatch):
         await store.insert_later(report(store, 3), b"abc", 0)
     assert store.health.degraded
     assert store.catalog.lookup(REF) is None
+
+
+@pytest.mark.parametrize(("cores", "gives_way"), [({0}, True), ({0, 1}, False)])
+async def test_a_jobs_insert_gives_way_only_on_a_lone_core(tmp_path, monkeypatch, cores, gives_way):
+    yields = []
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: cores)
+    monkeypatch.setattr(os, "sched_yield", lambda: yields.append(1))
+    async with opened_store(tmp_path) as store:
+        assert await store.insert(report(store, 3), b"abc", gives_way=True)
+    assert bool(yields) == gives_way
 
 
 async def test_free_room_is_counted_again_after_a_change_and_after_its_undoing(store):
