@@ -66,9 +66,8 @@ class Window:
         """Whether another fetch may begin. An object larger than `limit` gets in alone."""
         if self.fetching > _GUESSES_PER_SIZE * self._sizes_known:
             return False
-        unpaid = max(-self._credit, 0)
-        cost = self._cost + (self.fetching + unpaid + 1) * self._guess
-        return not self or (cost <= limit and len(self) + unpaid < most_keys)
+        fits = self._expected_cost + self._guess <= limit
+        return not self or (fits and len(self) + self._unpaid < most_keys)
 
     def enter(self, item: Item) -> None:
         self._by_name.setdefault(item.name, deque()).append(item)
@@ -134,7 +133,7 @@ class Window:
         last = next(reversed(self._waiting), None)
         ahead = last.position + 1 - self.place if last else 0
         return 2 * ahead >= max(len(self), 1) and (
-            2 * self._cost >= limit or ahead >= most_keys / 2
+            2 * self._expected_cost >= limit or ahead >= most_keys / 2
         )
 
     def jump(self, place: int, reads: int) -> None:
@@ -146,6 +145,14 @@ class Window:
     def clear(self) -> None:
         for item in [*self._waiting, *self._begun]:
             self._leave(item)
+
+    @property
+    def _unpaid(self) -> int:
+        return max(-self._credit, 0)
+
+    @property
+    def _expected_cost(self) -> float:
+        return self._cost + (self.fetching + self._unpaid) * self._guess
 
     def _count_lead(self, item: Item, sign: int) -> None:
         if item.size is not None and not item.has_failed:
