@@ -248,7 +248,7 @@ class Prefetch:
             content,
             urgent=False,
             prefetched=self.prefetched,
-            gives_way=self._pace.has_readers(),
+            gives_way=self._pace.has_readers() and not self._pace.is_urgent,
         )
         return self._flights.store_later(report.ref, storing)
 
