@@ -1,12 +1,14 @@
 import json
 import random
+import threading
 
 import pytest
 
+from proxy.store.index.staging import mark_spent
 from proxy.store.shared.followers import SEATS
 from tests.support.job_client import JobClient
 from tests.support.script import Status
-from tests.support.waiting import wait_until
+from tests.support.waiting import PATIENCE, wait_until
 from tests.support.workers import workers_of
 from tests.support.world import BLOCK, VALIDATE
 
@@ -81,6 +83,32 @@ def test_later_epochs_fetch_only_what_the_cache_did_not_keep(make_jobs):
             assert len(kept) > 64
             assert len(fetched(jobs.world)) <= len(keys) - len(kept) + 20
             assert len(kept - set(jobs.cached())) <= 24
+
+
+def test_a_slow_writer_does_not_cost_what_the_cache_keeps(make_jobs, monkeypatch):
+    jobs = make_jobs(cache={"size": 2**22})
+    world, keys = jobs.world, dataset(jobs.world, 192)
+    read_behind(jobs, follow(jobs, keys, 32), keys, 32)
+    order = sorted(set(keys) - set(jobs.cached()))[:64]
+    job_id = follow(jobs, order, 32)
+    reach(jobs, job_id, lead=32)
+    kept = set(jobs.cached()) - set(order)
+
+    may_go_on = threading.Event()
+
+    def held_up(*arguments, **options):
+        may_go_on.wait(PATIENCE)
+        mark_spent(*arguments, **options)
+
+    monkeypatch.setattr("proxy.jobs.follow.job.mark_spent", held_up)
+    world.origin.forget_calls()
+    for place, key in enumerate(order[:32], 1):
+        assert world.get(key).cache == "HIT"
+        reach(jobs, job_id, place=place)
+    wait_until(lambda: len(fetched(world)) == 32, "the next window is fetched")
+    may_go_on.set()
+    reach(jobs, job_id, lead=32)
+    assert len(kept - set(jobs.cached())) <= 20  # and not the whole window
 
 
 def test_other_reads_do_not_evict_what_is_fetched_and_unread(make_jobs):

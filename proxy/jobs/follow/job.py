@@ -28,6 +28,9 @@ _MOST_KEYS = 2**15  # in the windows of all jobs together
 # Small objects that may wait for the disk while the next ones download.
 _AWAITING_STORE = 64
 _SPENT_A_CHANGE = 64
+# Fewer may wait for the last change to end. More must not, or a busy writer would find no spent
+# entries for the next objects, and would evict what the cache keeps between epochs.
+_MOST_SPENT_WAITING = 16
 
 # No event crosses processes, so reads are polled for, and less often once there are none.
 _POLL_SECONDS, _IDLE_POLL_SECONDS = 0.004, 0.05
@@ -87,8 +90,8 @@ class FollowJob:
             self._window.clear()
             self._report()
             await self._order.close()
+            self._start_marking()
             await self._marking.finish()
-            await self._mark_spent()
 
     async def _follow(self) -> None:
         run, window = self._run, self._window
@@ -96,8 +99,8 @@ class FollowJob:
             self._take_in_reads()
             await self._look_for_readers()
             is_behind = await self._advance()
-            if self._spent and not self._marking:
-                self._marking.start(self._mark_spent())
+            if not self._marking or len(self._spent) >= _MOST_SPENT_WAITING:
+                self._start_marking()
             self._report()
             idle = time.monotonic() - self._read_at
             is_read = not window or (window.place == self._total and idle > _LAST_READS_SECONDS)
@@ -207,12 +210,15 @@ class FollowJob:
             self._staging.keys.discard(item.key)
             self._spent.append(item.key)
 
-    async def _mark_spent(self) -> None:
+    def _start_marking(self) -> None:
         while keys := self._spent[:_SPENT_A_CHANGE]:
             del self._spent[:_SPENT_A_CHANGE]
-            with contextlib.suppress(DiskError):  # they then leave in their turn, as others do
-                change = partial(mark_spent, bucket=self._bucket, keys=keys)
-                await self._run.cache.store.change(change, urgent=False)
+            self._marking.start(self._mark_spent(keys))
+
+    async def _mark_spent(self, keys: list[str]) -> None:
+        with contextlib.suppress(DiskError):  # they then leave in their turn, as others do
+            change = partial(mark_spent, bucket=self._bucket, keys=keys)
+            await self._run.cache.store.change(change, urgent=False)
 
     def _report(self) -> None:
         window = self._window
