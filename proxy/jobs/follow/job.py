@@ -32,8 +32,9 @@ _SPENT_A_CHANGE = 64
 # entries for the next objects, and would evict what the cache keeps between epochs.
 _MOST_SPENT_WAITING = 16
 
-# No event crosses processes, so reads are polled for, and less often once there are none.
-_POLL_SECONDS, _IDLE_POLL_SECONDS = 0.004, 0.05
+# No event crosses processes, so reads are polled for, and less often once there are none. The
+# fetches that one poll begins are cheaper together than one by one.
+_POLL_SECONDS, _IDLE_POLL_SECONDS = 0.01, 0.05
 _IDLE_SECONDS = 1.0
 # Once the order's last key has been read, this long is left for readers that lag.
 _LAST_READS_SECONDS = 5.0
