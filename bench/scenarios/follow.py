@@ -4,12 +4,14 @@ import json
 import random
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from functools import partial
+from http.client import HTTPConnection
 
 from bench import client, jobs, servers
 from bench.checks import expect
 from bench.figures import NO_TARGET, Figure, Series, at_least_times, at_most_times
-from bench.objects import KIB, MIB, Object, dataset
+from bench.objects import GIB, KIB, MIB, Object, dataset
 from bench.processes import Server
 from bench.rounds import Plan
 
@@ -46,14 +48,15 @@ def epochs(plan: Plan, share: float) -> Iterator[Figure]:
             yield Figure(f"{name}, origin MiB", sent, "dataset", Series([whole / MIB]), target)
 
 
-def memory(plan: Plan) -> Iterator[Figure]:
+def memory(plan: Plan, *, uploaded: bool = False) -> Iterator[Figure]:
     """The readers resume a hundredth of the way in, so the job walks that much of its order."""
-    name = f"Peak resident, following an order of {LONG_ORDER:,} keys, one run, MiB"
-    long, short = _peak(plan, LONG_ORDER), _peak(plan, SHORT_ORDER)
+    order = "an uploaded list" if uploaded else "a template"
+    name = f"Peak resident, following {order} of {LONG_ORDER:,} keys, one run, MiB"
+    long, short = (_peak(plan, count, uploaded=uploaded) for count in (LONG_ORDER, SHORT_ORDER))
     yield Figure(name, long, f"{SHORT_ORDER:,} keys", short, at_most_times(1.05))
 
 
-def _peak(plan: Plan, count: int) -> Series:
+def _peak(plan: Plan, count: int, *, uploaded: bool) -> Series:
     def read(start: int, stop: int) -> None:
         objects: Sequence[Object] = [Object(SIZE, f"{each:08}") for each in range(start, stop)]
         client.read(warmget, objects, READERS, rest=WORK_SECONDS)
@@ -65,14 +68,29 @@ def _peak(plan: Plan, count: int) -> Series:
 
     with (
         servers.origin(DELAY) as origin,
-        servers.warmget(origin, plan, cache_size=64 * MIB) as warmget,
+        servers.warmget(origin, plan, cache_size=8 * GIB) as warmget,
     ):
-        job, start = _start(warmget, template=f"{{00000000..{count - 1}}}"), count // 100
+        if uploaded:
+            job = _start(warmget, key_list=_upload(warmget, count), window=8 * MIB)
+        else:
+            job = _start(warmget, template=f"{{00000000..{count - 1}}}", window=8 * MIB)
+        start = count // 100
         read(start, start + 32)
         wait_for_place(start + 32)
         read(start + 32, start + 4000)
         wait_for_place(start + 4000)
         return Series([warmget.peak_resident_bytes() / MIB])
+
+
+def _upload(server: Server, count: int) -> str:
+    """The id of a list of the keys from 00000000 on. `count` is a multiple of 10,000."""
+    block = "".join(f'"....{low:04}"\n' for low in range(10_000)).encode()
+    body = (block.replace(b"....", b"%04d" % high) for high in range(count // 10_000))
+    with closing(HTTPConnection("127.0.0.1", server.port, timeout=30)) as connection:
+        connection.request("POST", "/_/api/key-lists", body)
+        stored = json.load(connection.getresponse())
+    expect(f"the count of {stored}", stored.get("count"), count)
+    return str(stored["id"])
 
 
 def _start(server: Server, **order: object) -> jobs.Job:
@@ -85,4 +103,5 @@ CASES = {
     "half": partial(epochs, share=0.5),
     "tenth": partial(epochs, share=0.1),
     "memory": memory,
+    "memory-list": partial(memory, uploaded=True),
 }
