@@ -9,13 +9,7 @@ from operator import methodcaller
 
 from proxy.origin.forwarding import ForwardingOrigin
 from proxy.origin.hedger import Hedger
-from proxy.origin.protocol import (
-    Download,
-    ObjectInfo,
-    ObjectRef,
-    Origin,
-    Pending,
-)
+from proxy.origin.protocol import Download, ObjectInfo, ObjectRef, Origin, Pending
 from proxy.origin.ranges import ByteRange
 
 _close = methodcaller("close")

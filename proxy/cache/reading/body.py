@@ -131,7 +131,8 @@ class EntryBody:
             return await self._passthrough.read(rest.start)
         if fill and fill.span.start <= rest.start < fill.span.stop:
             stop = min(rest.stop, fill.span.stop)
-            is_in_memory = not fill.has_written(rest.start)  # it will only just have been written
+            # Bytes that we wait for are still in the page cache when we get them.
+            is_in_memory = not fill.has_written(rest.start)
             extent = await fill.read(Span(rest.start, stop), ends_read=stop == rest.stop)
             return extent if is_in_memory else await self._store.page_in(extent)
         self._store.catalog.refresh(entry)

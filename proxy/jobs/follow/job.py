@@ -28,8 +28,8 @@ _MOST_KEYS = 2**15  # in the windows of all jobs together
 # Small objects that may wait for the disk while the next ones download.
 _AWAITING_STORE = 64
 _SPENT_A_CHANGE = 64
-# Fewer may wait for the last change to end. More must not, or a busy writer would find no spent
-# entries for the next objects, and would evict what the cache keeps between epochs.
+# Spent keys wait for the previous marking to end, but only up to this many. If marking fell behind,
+# inserts would find no spent entries, and would evict what the cache keeps between epochs.
 _MOST_SPENT_WAITING = 16
 
 # No event crosses processes, so reads are polled for, and less often once there are none. The

@@ -105,6 +105,7 @@ def for_error(headers: Headers) -> dict[str, str]:
 
 
 def describe(raw: RawHeaders, size: int, *, whole: bool = True) -> ObjectInfo:
+    """`object_info` of headers that have not been decoded."""
     return object_info(decode(raw), size, whole=whole)
 
 

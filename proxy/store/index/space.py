@@ -165,9 +165,8 @@ def _fits_staged(transaction: Transaction, needed: int, claim: Claim, staging: S
 def _fits_prefetch(transaction: Transaction, needed: int, own: Prefetched) -> bool:
     spare = _spare_room(transaction)
     room = spare + transaction.count(_used)
-    left = max(spare, room - transaction.count(_pinned) - own.charge) - sum(
-        own.promised.copy().values()
-    )
+    promised = sum(own.promised.copy().values())
+    left = max(spare, room - transaction.count(_pinned) - own.charge) - promised
     if left < needed <= room and left < _FULL_SHARE * room:
         own.is_full = True
     return needed <= left
