@@ -50,8 +50,6 @@ _HASHERS: dict[str, Callable[[], Hasher]] = {
     "md5": partial(hashlib.md5, usedforsecurity=False),
 }
 
-_COST = {algorithm: rank for rank, algorithm in enumerate(_HASHERS)}
-
 # The length in bytes of each algorithm's digest.
 DIGEST_SIZES = {algorithm: len(make().digest()) for algorithm, make in _HASHERS.items()}
 
@@ -67,11 +65,9 @@ class Verifier:
     """Checks a whole object, fed in order, against the cheapest of its digests."""
 
     def __init__(self, digests: Iterable[Digest]) -> None:
-        cheapest, least = None, len(_COST)
-        for digest in digests:
-            if (cost := _COST.get(digest.algorithm, least)) < least:
-                cheapest, least = digest, cost
-        self._check = (cheapest, _HASHERS[cheapest.algorithm]()) if cheapest else None
+        given = {digest.algorithm: digest for digest in digests}
+        cheapest = next((given[name] for name in _HASHERS if name in given), None)
+        self._check = (cheapest, hasher(cheapest.algorithm)) if cheapest else None
 
     def update(self, data: Bytes) -> None:
         if self._check:

@@ -152,8 +152,6 @@ def strong_etag(etag: str | None) -> str | None:
     """The ETag, if If-Match can hold an origin to it."""
     if not etag or not etag.strip('"') or etag.startswith("W/"):
         return None
-    if etag.isprintable():
-        return etag
     return None if _CONTROL_CHARACTER.search(etag) or _RAW_BYTE.search(etag) else etag
 
 

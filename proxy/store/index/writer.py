@@ -18,9 +18,7 @@ import queue
 import sqlite3
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
-
-import msgspec
+from typing import Any, NamedTuple, TypeVar
 
 from proxy.store.disk.health import DISK_FAILURES, Health
 from proxy.store.index.record_writer import post_changed
@@ -37,7 +35,7 @@ _LINGER_SECONDS = 0.01
 _Outcome = tuple[Any, Exception | None]
 
 
-class _Job(msgspec.Struct):
+class _Job(NamedTuple):
     change: Callable[[Transaction], Any]
     future: asyncio.Future[Any]
 
@@ -157,7 +155,7 @@ class Writer:
 def giving_way(change: Callable[[Transaction], T]) -> Callable[[Transaction], T]:
     """The same change, around which the thread offers its core to the event loop.
 
-    A hit then waits for one change at most, and not for the milliseconds that a batch takes.
+    If the scheduler agrees, a hit then waits for one change, and not for a batch of them.
     """
 
     def make(transaction: Transaction) -> T:

@@ -1,8 +1,6 @@
 """An object's metadata, in a form that a hit can send without decoding it."""
 
 import re
-from functools import lru_cache
-from operator import methodcaller
 from typing import NamedTuple, Protocol
 
 import msgspec
@@ -23,22 +21,10 @@ _ARCHIVE_LINE = re.compile(
 )
 
 
-_encode = methodcaller("encode", "utf-8", "surrogateescape")
-
-
 def header_lines(headers: Headers) -> bytes:
     return "".join([f"{name}: {value}\r\n" for name, value in headers]).encode(
         errors="surrogateescape"
     )
-
-
-@lru_cache(maxsize=512)
-def _group_of(header: str) -> int:
-    """Which of a description's three sets of lines holds it."""
-    name = header.lower()
-    if name.startswith("x-amz-checksum-"):
-        return 2
-    return 1 if name in ("content-md5", "x-goog-hash") else 0
 
 
 def parse_lines(lines: bytes) -> list[tuple[str, str]]:
@@ -80,13 +66,18 @@ class Description:
 
     @staticmethod
     def of(info: ObjectInfo) -> "Description":
-        groups = ["", "", ""]
-        for name, value in info.headers:
-            groups[_group_of(name)] += f"{name}: {value}\r\n"
+        always, whole, checksums = [], [], []
+        for header in info.headers:
+            name = header[0].lower()
+            if name.startswith("x-amz-checksum-"):
+                checksums.append(header)
+            elif name in ("content-md5", "x-goog-hash"):
+                whole.append(header)
+            else:
+                always.append(header)
         facts = Facts(info.attributes, tuple(info.digests), info.pin)
-        always, whole, checksums = map(_encode, groups)
-        encoded = msgspec.json.encode(facts)
-        description = Description(info.attributes.size, always, whole, checksums, encoded)
+        lines = header_lines(always), header_lines(whole), header_lines(checksums)
+        description = Description(info.attributes.size, *lines, msgspec.json.encode(facts))
         description._facts = facts
         return description
 

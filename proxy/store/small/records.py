@@ -226,9 +226,9 @@ class SmallRecords:
     def _point(self, name: str, position: int, length: int) -> None:
         home, tag = _locate(name)
         self._vacate(home, tag)
-        if 0 in self._table[home : home + _CHOICES]:
-            slot = tag << _TAG_SHIFT | position << _LENGTH_BITS | length
-            self._table[self._place_of(0, home)] = slot
+        with contextlib.suppress(ValueError):  # its slots are all taken
+            place = self._place_of(0, home)
+            self._table[place] = tag << _TAG_SHIFT | position << _LENGTH_BITS | length
 
     def _vacate(self, home: int, tag: int) -> None:
         while slot := self._search(home, tag):
