@@ -17,6 +17,7 @@ from bench.rounds import Plan
 
 SIZE, READERS, WORK_SECONDS, DELAY = 64 * KIB, 8, 0.005, 0.03
 DIRECT_READS = 800
+EPOCHS = 5  # the policy judges by an object's last two visits, so it settles only in the fourth
 LONG_ORDER, SHORT_ORDER = 100_000_000, 1_000_000
 
 
@@ -30,7 +31,7 @@ def epochs(plan: Plan, share: float) -> Iterator[Figure]:
         direct = Series(
             [client.read(origin, objects[:DIRECT_READS], READERS, rest=WORK_SECONDS).rate]
         )
-        for epoch in range(1, 4):
+        for epoch in range(1, EPOCHS + 1):
             random.Random(epoch).shuffle(objects)
             with servers.counting(origin) as served:
                 job = _start(warmget, keys=[each.key for each in objects])

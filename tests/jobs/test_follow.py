@@ -85,6 +85,20 @@ def test_later_epochs_fetch_only_what_the_cache_did_not_keep(make_jobs):
             assert len(kept - set(jobs.cached())) <= 24
 
 
+def test_each_fetch_of_a_refused_object_counts_as_a_visit_of_its_own(make_jobs):
+    jobs = make_jobs(cache={"size": 2**22})
+    keys = dataset(jobs.world, 192)
+    for _ in range(2):
+        read_behind(jobs, follow(jobs, keys), keys)
+    favourites = sorted(set(keys) - set(jobs.cached()))[:16]
+    fetches = []
+    for _ in range(9):
+        jobs.world.origin.forget_calls()
+        read_behind(jobs, follow(jobs, favourites), favourites)
+        fetches.append(len(fetched(jobs.world)))
+    assert sum(fetches[-3:]) <= 6, "objects that are read more often than the rest are admitted"
+
+
 def test_a_slow_writer_does_not_cost_what_the_cache_keeps(make_jobs, monkeypatch):
     jobs = make_jobs(cache={"size": 2**22})
     world, keys = jobs.world, dataset(jobs.world, 192)

@@ -103,7 +103,9 @@ class EpochPolicy(Policy):
         previous_at = self._previous_visits[entry_id % ENTRY_SLOTS]
         self._cells[_Cell.LAPPED_BEFORE] = max(self._cells[_Cell.LAPPED_BEFORE], previous_at)
 
-    def admits(self, ref: ObjectRef, offset: int | None, victim_used_at: int) -> bool:
+    def admits(
+        self, ref: ObjectRef, offset: int | None, victim_used_at: int, *, is_ahead: bool = False
+    ) -> bool:
         self._cells[_Cell.VICTIM_USED_AT] = victim_used_at
         self._cells[_Cell.ASKED_AT_NS] = time.monotonic_ns()
         self._note_contested_miss()
@@ -113,6 +115,8 @@ class EpochPolicy(Policy):
             previous_at = visit.began_at if visit else 0
             visit = Visit(self._now, previous_at, self._decide(record, visit), is_open=True)
         self._note_miss(record, visit, offset)
+        if not (visit.admitted or offset is None or is_ahead):  # or else its entry counts the read
+            self._recency.tick()
         return visit.admitted
 
     def still_refuses(self, ref: ObjectRef, offset: int) -> bool:
@@ -124,6 +128,7 @@ class EpochPolicy(Policy):
             return False
         self._note_contested_miss()
         self._note_miss(record, visit, offset)
+        self._recency.tick()
         return True
 
     @property
@@ -171,8 +176,6 @@ class EpochPolicy(Policy):
 
     def _note_miss(self, record: Record, visit: Visit, offset: int | None) -> None:
         record.write(visit._replace(has_read_start=True) if offset in (0, None) else visit)
-        if not visit.admitted and offset is not None:  # or else its entry counts the read
-            self._recency.tick()
 
     def _decide(self, record: Record, last: Visit | None) -> bool:
         cells = self._cells

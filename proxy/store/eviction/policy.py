@@ -29,8 +29,13 @@ class Policy:
     def on_victim(self, entry_id: int) -> None:
         """Note the entry that is next to leave, before `admits` is asked about it."""
 
-    def admits(self, ref: ObjectRef, offset: int | None, victim_used_at: int) -> bool:
-        """Whether to evict for a read from `offset`, which is None if an entry is to grow."""
+    def admits(
+        self, ref: ObjectRef, offset: int | None, victim_used_at: int, *, is_ahead: bool = False
+    ) -> bool:
+        """Whether to evict for a read from `offset`, which is None if an entry is to grow.
+
+        With `is_ahead` a following job asks, and the read itself is yet to come.
+        """
         return True
 
     def still_refuses(self, ref: ObjectRef, offset: int) -> bool:

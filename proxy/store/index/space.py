@@ -147,7 +147,8 @@ def _policy_admits(transaction: Transaction, claim: Claim) -> bool:
     if victim is None:
         return _reclaim_records(transaction) > 0 or bool(claim.victims.spent(transaction))
     volume.policy.on_victim(victim.id)
-    return volume.policy.admits(claim.ref, claim.offset, victim.used_at)
+    is_ahead = isinstance(claim.prefetched, Staging)
+    return volume.policy.admits(claim.ref, claim.offset, victim.used_at, is_ahead=is_ahead)
 
 
 def _fits_staged(transaction: Transaction, needed: int, claim: Claim, staging: Staging) -> bool:
@@ -156,7 +157,6 @@ def _fits_staged(transaction: Transaction, needed: int, claim: Claim, staging: S
         return True
     if needed > _most_to_be_had(transaction, claim.entry_id):
         return False
-    claim.offset = None  # the read itself is yet to come, and will be counted then
     if claim.ref.key not in staging.keys and not _policy_admits(transaction, claim):
         staging.keys.add(claim.ref.key)
     return True
