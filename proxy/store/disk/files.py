@@ -29,6 +29,9 @@ _KEEP_SIZE = 0x01  # or a file that was cut would get its length back, and pass 
 _PUNCH_HOLE = 0x02 | _KEEP_SIZE
 
 _LARGE_FILE_BYTES = 2**25
+# For a longer write Linux takes 2 MiB of memory in one piece. A virtual machine gives free pieces
+# of that size back to its host, and writing to one of those costs five times as much.
+_MOST_WRITE_BYTES = 2**20
 
 
 class CutShortError(Exception):
@@ -101,7 +104,7 @@ class BlockFile:
     def write(self, offset: int, data: Chunk) -> None:
         rest = memoryview(data)
         while rest:
-            count = os.pwrite(self.fd, rest, offset)
+            count = os.pwrite(self.fd, rest[:_MOST_WRITE_BYTES], offset)
             rest, offset = rest[count:], offset + count
 
 
