@@ -9,7 +9,7 @@ from functools import partial
 
 from bench import client, machine, servers, wrk
 from bench.checks import BenchError, expect
-from bench.figures import Figure, Series, at_least_times
+from bench.figures import NO_TARGET, Figure, Series, at_least_times
 from bench.objects import KIB, MIB, Object, dataset, size_name
 from bench.processes import Server
 from bench.rounds import Plan, Turn, interleave
@@ -37,22 +37,38 @@ def small(plan: Plan, *, size: int, secure: bool) -> Iterator[Figure]:
 
 
 def large(plan: Plan, *, secure: bool) -> Iterator[Figure]:
-    """Every turn has a new cache. The last is deleted, so its write-back cannot slow this one."""
     with servers.secure_origin() if secure else servers.origin() as origin:
-        take = partial(_cold_turn, origin, size=LARGE, count=8 if plan.quick else 16, connections=4)
-
-        def our_turn() -> Turn:
-            with servers.warmget(origin, plan) as warmget:
-                return take(warmget)
-
-        def peer_turn() -> Turn:
-            with servers.nginx(origin) as nginx:
-                return take(nginx)
-
-        results = interleave(plan, our_turn, peer_turn, most_rounds=3)
-    ours, peer = (Series.of(each, lambda turn: _per_core(turn) * LARGE / MIB) for each in results)
+        ours, peer = _large_rates(plan, origin)
     name = f"Cold 64 MiB{_OVER[secure]}, 4 connections, MiB/s of one core"
     yield Figure(name, ours, "nginx", peer, at_least_times(0.8))
+
+
+def split(plan: Plan) -> Iterator[Figure]:
+    """At the speed that S3 gives a connection, warmget splits each download into ranges.
+
+    The first connection runs a little past its range before it is closed.
+    """
+    with servers.origin(delay=0.02, bandwidth=80_000_000) as origin:
+        ours, peer = _large_rates(plan, origin, excess=0.03)
+    name = "Cold 64 MiB at 80 MB/s a connection, 4 connections, MiB/s of one core"
+    yield Figure(name, ours, "nginx", peer, NO_TARGET)
+
+
+def _large_rates(plan: Plan, origin: Server, excess: float = 0) -> list[Series]:
+    """Every turn has a new cache. The last is deleted, so its write-back cannot slow this one."""
+    count = 8 if plan.quick else 16
+    take = partial(_cold_turn, origin, size=LARGE, count=count, connections=4, excess=excess)
+
+    def our_turn() -> Turn:
+        with servers.warmget(origin, plan) as warmget:
+            return take(warmget)
+
+    def peer_turn() -> Turn:
+        with servers.nginx(origin) as nginx:
+            return take(nginx)
+
+    results = interleave(plan, our_turn, peer_turn)
+    return [Series.of(each, lambda turn: _per_core(turn) * LARGE / MIB) for each in results]
 
 
 def distant(plan: Plan) -> Iterator[Figure]:
@@ -84,14 +100,18 @@ def _small_turn(origin: Server, server: Server, size: int) -> Turn:
     return turn
 
 
-def _cold_turn(origin: Server, server: Server, size: int, count: int, connections: int) -> Turn:
+def _cold_turn(
+    origin: Server, server: Server, size: int, count: int, connections: int, excess: float = 0
+) -> Turn:
+    """`excess` is the share by which the origin's bytes may exceed the objects'."""
     # Untimed, so that the turn does not pay for credentials or connections to the origin.
     client.read(server, _unseen(size, connections), connections)
     objects = _unseen(size, count)
     machine.touch_page_cache(size * count)
     with servers.counting(origin) as served:
         turn = client.read(server, objects, connections)
-    expect(f"origin bytes for cold reads from {server.name}", served.body_bytes, size * count)
+    if not 0 <= served.body_bytes - size * count <= excess * size * count:
+        raise BenchError(f"{server.name} fetched {served.body_bytes} bytes for {size * count}")
     with servers.counting(origin) as served:
         client.compare(server, random.choice(objects))
     if server is not origin:
@@ -110,5 +130,6 @@ CASES = {
     "4KiB-https": partial(small, size=4 * KIB, secure=True),
     "128KiB-https": partial(small, size=128 * KIB, secure=True),
     "64MiB-https": partial(large, secure=True),
+    "64MiB-split": split,
     "distant": distant,
 }

@@ -16,7 +16,7 @@ from proxy.config.settings import Settings
 from proxy.server.http.listener import listening, url_of
 from proxy.server.shared_state import SharedState, open_shared_state
 from proxy.server.supervisor import STOP_SIGNALS, Supervisor
-from proxy.server.tuning import raise_file_limit, tune_for_serving
+from proxy.server.tuning import raise_file_limit, trim_now_and_then, tune_for_serving
 from proxy.server.worker import working
 
 log = logging.getLogger(__name__)
@@ -59,6 +59,7 @@ def _work(
             asyncio.get_running_loop().add_signal_handler(stop_signal, stop.set)
         async with working(state, number, listener):
             tune_for_serving()
+            trim_now_and_then()
             on_ready()
             await stop.wait()
 
