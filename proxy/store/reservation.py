@@ -112,7 +112,7 @@ class Reservation:
             transaction, self._entry, wanted, self._claim
         )
         if is_reserved:
-            self._file.allocate(self._entry.span(wanted))
+            transaction.volume.files.allocate(self._file, self._entry.span(wanted))
         return is_reserved
 
     def _is_promised(self, transaction: Transaction) -> bool:

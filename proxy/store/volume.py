@@ -78,8 +78,9 @@ class Volume:
 
     def free_disk_space(self) -> int:
         """A disk that cannot be asked sets no limit: a write to it will report the trouble."""
+        coming = self.files.unallocated()  # first, so that a write in between counts twice
         try:
-            return shutil.disk_usage(self._root).free
+            return shutil.disk_usage(self._root).free - coming
         except OSError:
             return self.settings.size
 

@@ -129,7 +129,7 @@ def use_small_disk(monkeypatch, world, size):
 
     for name, fake in {"statvfs": statvfs, "fstatvfs": statvfs, "pwrite": pwrite}.items():
         monkeypatch.setattr(os, name, fake)
-    monkeypatch.setattr(files, "_fallocate", lambda *_: 0)
+    monkeypatch.setattr(files, "_fallocate", lambda *_: 0)  # as on ZFS
     return refused
 
 

@@ -5,6 +5,7 @@ import ctypes
 import errno
 import os
 import threading
+import weakref
 from collections.abc import Callable
 from time import perf_counter
 from typing import NamedTuple
@@ -50,10 +51,11 @@ def read_into(fd: int, buffer: bytearray, start: int, flags: int = os.RWF_NOWAIT
 class BlockFile:
     """An open file, closed with its last reference: never under a thread or a slow reader."""
 
-    __slots__ = ("_resident", "fd")
+    __slots__ = ("__weakref__", "_resident", "fd", "unallocated")
 
     def __init__(self, fd: int) -> None:
         self.fd = fd
+        self.unallocated = 0  # bytes that are to be written, for which the disk has kept no room
         self._resident: set[int] = set()
 
     def __del__(self) -> None:
@@ -96,16 +98,22 @@ class BlockFile:
 
     def allocate(self, span: Span) -> None:
         """Only a hint: the write reports any failure."""
+        before = os.fstat(self.fd).st_blocks
         _fallocate(self.fd, _KEEP_SIZE, span.start, span.length)
+        gained = (os.fstat(self.fd).st_blocks - before) * 512
+        self.unallocated += max(span.length - gained, 0)
 
     def deallocate(self, span: Span) -> None:
         _fallocate(self.fd, _PUNCH_HOLE, span.start, span.length)
+        self.unallocated = max(self.unallocated - span.length, 0)
 
     def write(self, offset: int, data: Chunk) -> None:
         rest = memoryview(data)
         while rest:
             count = os.pwrite(self.fd, rest[:_MOST_WRITE_BYTES], offset)
             rest, offset = rest[count:], offset + count
+        if self.unallocated:
+            self.unallocated = max(self.unallocated - len(data), 0)
 
 
 class Extent(NamedTuple):
@@ -156,6 +164,7 @@ class ObjectFiles:
         self._no_atime = os.O_NOATIME
         # Told of each file that this worker deletes, whose space stays taken while it is open.
         self.on_delete: Callable[[int], None] = lambda _: None
+        self._with_unallocated: weakref.WeakSet[BlockFile] = weakref.WeakSet()
 
     def path(self, entry_id: int) -> str:
         return f"{self._root}/{entry_id >> FOLDER_BITS:x}/{entry_id:x}"
@@ -183,6 +192,18 @@ class ObjectFiles:
                 with contextlib.suppress(FileExistsError):
                     os.mkdir(folder, 0o700)
             return self.open(entry_id, flags)
+
+    def allocate(self, file: BlockFile, span: Span) -> None:
+        file.allocate(span)
+        if file.unallocated:
+            self._with_unallocated.add(file)
+
+    def unallocated(self) -> int:
+        """What this worker is about to write into room that the disk still calls free.
+
+        NFS before 4.2 cannot set room aside, and ZFS reports success without doing so.
+        """
+        return sum(file.unallocated for file in self._with_unallocated)
 
     def delete(self, entry_id: int, size_on_disk: int = 0) -> None:
         """Freeing a large file's blocks takes long, so that is left to a thread's last close."""
